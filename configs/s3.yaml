@@ -1,0 +1,11 @@
+# Scenario S3 of the DoTD paper (Table II): New York to Miami.
+start: 2024-06-10T08:23:00Z
+duration: 2min
+constellation: starlink-907   # synthetic; --elements FILE flies real satellites instead
+stations:
+  new-york: {lat: 40.730610, lon: -73.935242}
+  miami: {lat: 25.761681, lon: -80.191788}
+topology:
+  algorithm: dotd
+  interval: 1min              # choose the links again every minute,
+  horizon: 10min              # looking ten minutes ahead

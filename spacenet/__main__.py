@@ -1,0 +1,3 @@
+from spacenet.cli.main import main
+
+main()

@@ -1,0 +1,56 @@
+"""The `spacenet` command. Verbs import their heavy modules when they run, so `--help` is quick."""
+
+import signal
+import sys
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from spacenet import __version__
+from spacenet.cli import plan, validate
+from spacenet.errors import RunError, SpaceNetError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(plan.plan)
+app.command()(validate.validate)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"spacenet {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Real packets across a moving LEO constellation. Start with: sudo spacenet emulate s4"""
+
+
+class Interrupted(BaseException):
+    """Not an Exception, so that nothing on the way out mistakes it for a fault and carries on."""
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise Interrupted(signal.Signals(number).name)
+
+
+def main() -> None:
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        # Under nohup, a hang-up is meant to be ignored.
+        if hasattr(signal, name) and (name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN):
+            signal.signal(getattr(signal, name), _interrupt)
+    try:
+        app(prog_name="spacenet")
+    except SpaceNetError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, RunError) else 2)
+    except Interrupted as signal_name:
+        print(f"error: Interrupted by {signal_name}. Any results so far are kept.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,49 @@
+"""A plan's summary, in words and a table."""
+
+from typing import Any
+
+from spacenet.cli.terminal import figure, print_table, warn
+
+MOST_ROWS = 20
+
+
+def satellites_line(summary: dict[str, Any]) -> str:
+    counts = summary["satellites"]
+    if summary["synthetic"]:
+        return f"{counts['used']:,} synthetic satellites ({summary['source']})"
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts["dropped"].items())
+    dropped = f"{counts['read'] - counts['used']:,} dropped" + (f" ({reasons})" if reasons else "")
+    return f"{counts['read']:,} satellites read from {summary['source']}: {counts['used']:,} used, {dropped}"
+
+
+def print_heading(summary: dict[str, Any]) -> None:
+    print(satellites_line(summary))
+    print(
+        f"{summary['duration_s']:g} s from {summary['start']} in steps of {summary['step_s']:g} s, "
+        f"links by {summary['algorithm']}"
+    )
+    if summary["max_rate_mbps"] is not None:
+        print(f"Every link is capped at {summary['max_rate_mbps']:g} Mbit/s (emulation.max_rate_mbps)")
+    for warning in summary["warnings"]:
+        warn(warning)
+
+
+def flow_name(flow: dict[str, Any]) -> str:
+    return f"{flow['source']} -> {flow['destination']}"
+
+
+def print_flows(summary: dict[str, Any]) -> None:
+    rows = [
+        [
+            flow_name(flow),
+            figure(flow["one_way_ms"], 2),
+            figure(flow["hops"]),
+            figure(flow["bottleneck_mbps"]),
+            f"{flow['steps']['ok']}/{sum(flow['steps'].values())}",
+        ]
+        for flow in summary["flows"][:MOST_ROWS]
+    ]
+    print()
+    print_table(["flow", "one-way ms", "hops", "bottleneck Mbit/s", "steps with a path"], rows)
+    if len(summary["flows"]) > MOST_ROWS:
+        print(f"... and {len(summary['flows']) - MOST_ROWS:,} more flows in summary.json")

@@ -1,0 +1,60 @@
+"""How the verbs talk: results on stdout, progress and warnings on stderr, and no styling in a pipe."""
+
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
+
+from rich import progress as bars
+from rich.cells import cell_len
+from rich.console import Console
+
+from spacenet.progress import Progress
+
+# Markup is off because station names are users' text.
+stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def note(text: str) -> None:
+    stderr.print(text)
+
+
+def warn(text: str) -> None:
+    stderr.print(f"warning: {text}", style="yellow")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
+    """Plain aligned columns. Never wrapped or cut to the terminal's width: a cut number is a wrong one."""
+    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [cell + padding[i] if i < text_columns else padding[i] + cell for i, cell in enumerate(row)]
+        line = "  ".join(cells).rstrip()
+        print(f"\033[1m{line}\033[0m" if row is header and sys.stdout.isatty() else line)
+
+
+def figure(value: float | None, decimals: int = 1) -> str:
+    return "-" if value is None else f"{value:,.{decimals}f}"
+
+
+@contextlib.contextmanager
+def show_progress() -> Iterator[Progress]:
+    """A bar with the time left for each stage; in a pipe, one line as each stage begins."""
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+    )
+    display = bars.Progress(
+        *columns, bars.TimeRemainingColumn(), console=stderr, transient=True, disable=not stderr.is_terminal
+    )
+    tasks: dict[str, bars.TaskID] = {}
+
+    def update(stage: str, done: int, total: int) -> None:
+        if stage not in tasks:
+            tasks[stage] = display.add_task(stage, total=total)
+            if not stderr.is_terminal:
+                note(f"{stage}...")
+        display.update(tasks[stage], completed=done, total=total)
+
+    with display if stderr.is_terminal else contextlib.nullcontext():
+        yield update

@@ -1,0 +1,24 @@
+from spacenet.cli import options
+
+
+def validate(
+    source: options.ScenarioArgument,
+    elements: options.Elements = None,
+    algorithm: options.AlgorithmName = None,
+    duration: options.Duration = None,
+    assignments: options.Assignments = None,
+) -> None:
+    """Check a scenario and the files that it names."""
+    from spacenet.cli.terminal import warn
+    from spacenet.planning.timeline import load_world
+    from spacenet.topology.registry import find_algorithm
+
+    scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
+    find_algorithm(scenario)
+    world, _ = load_world(scenario)
+    for warning in world.constellation.warnings:
+        warn(warning)
+    kind = "synthetic satellites" if world.constellation.synthetic else "satellites"
+    counts = {kind: world.nodes.satellites, "stations": len(scenario.stations), "flows": len(world.flows)}
+    listed = ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+    print(f"{source} is valid ({listed}, steps: {len(world.times_s):,})")

@@ -1,0 +1,1 @@
+"""Replays a plan with real hosts, links and routing daemons. The only code that needs root."""

@@ -1,0 +1,28 @@
+"""The errors that users see. Each message names the cause and the fix."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SpaceNetError(Exception):
+    """Base of every error that SpaceNet raises on purpose."""
+
+
+class InputError(SpaceNetError):
+    """A scenario, a file or an argument is wrong. Exit status 2."""
+
+
+class HostError(SpaceNetError):
+    """This machine cannot do what was asked. Exit status 2."""
+
+
+class RunError(SpaceNetError):
+    """A run started and then failed. Exit status 1."""
+
+
+def choices(given: str, valid: Iterable[str], most: int = 20) -> str:
+    """The tail of an error message: the nearest valid word, then the valid ones if they are few."""
+    words = list(valid)
+    near = difflib.get_close_matches(given, words, n=1)
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    return (hint + (f"Valid choices: {', '.join(words)}." if len(words) <= most else "")).strip()

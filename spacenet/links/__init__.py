@@ -1,0 +1,1 @@
+"""Which links can exist, and how fast they are."""

@@ -1,0 +1,45 @@
+"""Delay and capacity of a link: Friis and Shannon (the paper's Eq. 3, 4, 7 and 8)."""
+
+import math
+
+import numpy as np
+
+from spacenet.arrays import Floats
+from spacenet.scenario.network import Radio
+
+LIGHT_KM_PER_S = 299_792.458
+NEAREST_KM = 0.001
+"""Docked objects share their elements. Friis has no value at zero range, so ranges start here."""
+
+_BOLTZMANN_J_PER_K = 1.380649e-23
+
+
+def delay_ms(range_km: Floats) -> Floats:
+    return range_km / LIGHT_KM_PER_S * 1000
+
+
+def isl_snr_at_1_km(radio: Radio) -> float:
+    """Eq. 7: two satellite antennas, less polarisation and misalignment."""
+    losses_db = radio.polarisation_loss_db + radio.misalignment_loss_db
+    return _snr_at_1_km(radio, 2 * radio.satellite_gain_dbi - losses_db)
+
+
+def isl_rate_mbps(radio: Radio, range_km: Floats) -> Floats:
+    return _shannon_mbps(radio, isl_snr_at_1_km(radio), range_km)
+
+
+def ground_rate_mbps(radio: Radio, range_km: Floats, weather_loss_db: Floats | float = 0.0) -> Floats:
+    """Eq. 3: a station's antenna and a satellite's, less the weather."""
+    clear_sky = _snr_at_1_km(radio, radio.station_gain_dbi + radio.satellite_gain_dbi)
+    return _shannon_mbps(radio, clear_sky * 10 ** (-weather_loss_db / 10), range_km)
+
+
+def _snr_at_1_km(radio: Radio, gain_db: float) -> float:
+    wavelength_km = LIGHT_KM_PER_S / (radio.frequency_ghz * 1e9)
+    noise_w = _BOLTZMANN_J_PER_K * radio.noise_temperature_k * radio.bandwidth_mhz * 1e6
+    return radio.transmit_power_w * (wavelength_km / (4 * math.pi)) ** 2 * 10 ** (gain_db / 10) / noise_w
+
+
+def _shannon_mbps(radio: Radio, snr_at_1_km: Floats | float, range_km: Floats) -> Floats:
+    rate_mbps: Floats = radio.bandwidth_mhz * np.log2(1 + snr_at_1_km / np.maximum(range_km, NEAREST_KM) ** 2)
+    return rate_mbps

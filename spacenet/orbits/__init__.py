@@ -1,0 +1,1 @@
+"""Orbital elements, where they come from, and where they put each satellite."""

@@ -1,0 +1,50 @@
+"""The satellites of a run and where they are at any time."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+import numpy as np
+from sgp4.api import SatrecArray, jday
+
+from spacenet.arrays import Floats, Ints
+from spacenet.orbits.elements import Elements
+from spacenet.orbits.frames import teme_to_ecef_km
+
+
+class Constellation:
+    """Satellites in order of catalogue number. A satellite's index is its position in that order."""
+
+    def __init__(
+        self,
+        elements: Sequence[Elements],
+        start: datetime,
+        *,
+        synthetic: bool = False,
+        dropped: Mapping[str, int] | None = None,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        self.elements = sorted(elements, key=lambda one: one.number)
+        self.numbers: Ints = np.array([one.number for one in self.elements], dtype=np.int64)
+        self.start = start
+        self.synthetic = synthetic
+        self.dropped = dict(dropped or {})
+        self.warnings = list(warnings)
+        self._records = SatrecArray([one.satrec() for one in self.elements])
+        second = start.second + start.microsecond / 1e6
+        self._day, self._fraction = jday(start.year, start.month, start.day, start.hour, start.minute, second)
+
+    def __len__(self) -> int:
+        return len(self.elements)
+
+    def position_teme_km(self, time_s: float) -> Floats:
+        """One row per satellite, `time_s` after the start. NaN where SGP4 fails, as after a decay."""
+        fraction = self._fraction + time_s / 86400
+        errors, position_km, _ = self._records.sgp4(np.array([self._day]), np.array([fraction]))
+        return np.where(errors == 0, position_km[:, 0], np.nan)
+
+    def position_ecef_km(self, time_s: float) -> Floats:
+        return teme_to_ecef_km(self.position_teme_km(time_s), self._day, self._fraction + time_s / 86400)
+
+    def accounts(self) -> dict[str, object]:
+        """`read = used + dropped`, as the run folder stores it."""
+        return {"read": len(self) + sum(self.dropped.values()), "used": len(self), "dropped": self.dropped}

@@ -1,0 +1,39 @@
+"""From SGP4's inertial frame (TEME) and from latitude and longitude to the Earth-fixed frame (ECEF)."""
+
+import math
+
+import numpy as np
+from sgp4.propagation import gstime
+
+from spacenet.arrays import Floats
+
+_WGS84_RADIUS_KM = 6378.137
+_WGS84_FLATTENING = 1 / 298.257223563
+_WGS84_ECCENTRICITY_SQUARED = _WGS84_FLATTENING * (2 - _WGS84_FLATTENING)
+
+
+def teme_to_ecef_km(position_teme_km: Floats, julian_day: float, day_fraction: float) -> Floats:
+    """Rotate by Greenwich mean sidereal time.
+
+    UTC stands in for UT1 and polar motion is left out. That moves a satellite by at most 0.5 km against
+    the ground, less than the error of its elements, and needs no table of Earth orientation.
+    """
+    # One float holds a Julian date only to 40 µs, so the day's fraction is added as an angle.
+    angle_rad = gstime(julian_day) + day_fraction * 2 * math.pi * 1.002737909350795
+    cos, sin = math.cos(angle_rad), math.sin(angle_rad)
+    x, y, z = position_teme_km.T
+    return np.column_stack((cos * x + sin * y, cos * y - sin * x, z))
+
+
+def zenith_ecef(lat_deg: Floats, lon_deg: Floats) -> Floats:
+    """Unit normals of the ellipsoid, from which elevation is measured."""
+    lat, lon = np.radians(lat_deg), np.radians(lon_deg)
+    return np.column_stack((np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
+
+
+def geodetic_to_ecef_km(lat_deg: Floats, lon_deg: Floats, height_km: Floats) -> Floats:
+    zenith = zenith_ecef(lat_deg, lon_deg)
+    normal_km = _WGS84_RADIUS_KM / np.sqrt(1 - _WGS84_ECCENTRICITY_SQUARED * zenith[:, 2] ** 2)
+    position_km: Floats = zenith * (normal_km + height_km)[:, None]
+    position_km[:, 2] -= _WGS84_ECCENTRICITY_SQUARED * normal_km * zenith[:, 2]
+    return position_km

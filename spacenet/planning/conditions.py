@@ -1,0 +1,95 @@
+"""Faults and weather: what is wrong with the network, and when."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from spacenet.arrays import Bools, Ints, link_keys
+from spacenet.errors import InputError
+from spacenet.planning.nodes import Nodes, Target
+from spacenet.scenario.schema import Scenario
+from spacenet.scenario.section import KeyPath
+
+
+@dataclass(frozen=True)
+class Fault:
+    target: Target
+    start_s: float
+    end_s: float = math.inf
+    silent: bool = False
+    """A silent fault keeps the carrier, so only the routers' dead timer finds it."""
+
+
+@dataclass(frozen=True)
+class Weather:
+    station: int
+    loss_db: float
+    start_s: float
+    end_s: float
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The state of things at one instant."""
+
+    failed: frozenset[Target] = frozenset()
+    weather_loss_db: dict[int, float] = field(default_factory=dict)
+
+    def with_failed(self, target: Target) -> "Conditions":
+        return replace(self, failed=self.failed | {target})
+
+    def spares(self, links: Ints) -> Bools:
+        """Which of these (low, high) links no fault touches."""
+        if not self.failed:
+            return np.ones(len(links), bool)
+        nodes = [target[0] for target in self.failed if len(target) == 1]
+        pairs = np.array([target for target in self.failed if len(target) == 2], np.int64).reshape(-1, 2)
+        hit: Bools = np.isin(links, nodes).any(axis=1) | np.isin(link_keys(links), link_keys(pairs))
+        return ~hit
+
+
+@dataclass(frozen=True)
+class Schedule:
+    faults: tuple[Fault, ...] = ()
+    weather: tuple[Weather, ...] = ()
+
+    def faults_at(self, time_s: float) -> list[Fault]:
+        return [fault for fault in self.faults if fault.start_s <= time_s < fault.end_s]
+
+    def at(self, time_s: float) -> Conditions:
+        """Where spells of weather overlap at a station, the latest to begin holds."""
+        spells = sorted(self.weather, key=lambda spell: spell.start_s)
+        return Conditions(
+            frozenset(fault.target for fault in self.faults_at(time_s)),
+            {spell.station: spell.loss_db for spell in spells if spell.start_s <= time_s < spell.end_s},
+        )
+
+
+def read_schedule(scenario: Scenario, nodes: Nodes) -> Schedule:
+    faults, weather = [], []
+    for index, event in enumerate(scenario.events):
+        end_s = math.inf if event.for_s is None else round(event.at_s + event.for_s, 9)
+        if event.fail is not None:
+            target = _find(scenario, nodes, ("events", index, "fail"), event.fail, link_allowed=True)
+            faults.append(Fault(target, event.at_s, end_s, bool(event.silent)))
+        if event.weather is not None:
+            weather.append(Weather(nodes.station(event.weather), event.loss_db or 0.0, event.at_s, end_s))
+    return Schedule(tuple(faults), tuple(weather))
+
+
+def named_nodes(scenario: Scenario, nodes: Nodes) -> Iterator[int]:
+    """The nodes that must be live because the scenario includes them or runs a command on them."""
+    for index, name in enumerate(scenario.emulation.include):
+        yield from _find(scenario, nodes, ("emulation", "include", index), name)
+    for index, event in enumerate(scenario.events):
+        if event.on is not None:
+            yield from _find(scenario, nodes, ("events", index, "on"), event.on)
+
+
+def _find(scenario: Scenario, nodes: Nodes, path: KeyPath, text: str, link_allowed: bool = False) -> Target:
+    try:
+        return nodes.find_target(text) if link_allowed else (nodes.find(text),)
+    except InputError as error:
+        raise scenario.error(path, str(error)) from None

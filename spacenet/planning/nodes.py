@@ -1,0 +1,111 @@
+"""Every satellite and station as one numbered list, and the names that people use for them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property
+
+from spacenet.errors import InputError, choices
+from spacenet.orbits.constellation import Constellation
+
+Target = tuple[int, ...]
+"""One node, or the (low, high) ends of a link."""
+
+
+class Nodes:
+    """Satellites come first, in order of catalogue number; then stations, in the scenario's order."""
+
+    def __init__(self, constellation: Constellation, stations: Iterable[str]) -> None:
+        self._elements = constellation.elements
+        self.stations = list(stations)
+        self.satellites = len(constellation)
+        self.labels = [*map(str, constellation.numbers.tolist()), *self.stations]
+        """As the run folder writes them: a catalogue number, or a station's name."""
+        self._station_index = {name: self.satellites + k for k, name in enumerate(self.stations)}
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def station(self, name: str) -> int:
+        return self._station_index[name]
+
+    def is_station(self, node: int) -> bool:
+        return node >= self.satellites
+
+    def name(self, node: int) -> str:
+        return self.labels[node] if self.is_station(node) else self._elements[node].name
+
+    def label(self, target: Target) -> str:
+        return ":".join(self.labels[node] for node in target)
+
+    @cached_property
+    def host_names(self) -> list[str]:
+        """Unique, and made of a-z, 0-9 and hyphens alone, so they are safe in any file or command."""
+        taken = {"localhost", *(f"sat-{label}" for label in self.labels[: self.satellites])}
+        stations = [_unique(_host_name(name, "station"), taken) for name in self.stations]
+        wanted = [_host_name(one.name, "sat") for one in self._elements]
+        uses = Counter(wanted)
+        satellites = [
+            name if uses[name] == 1 and name not in taken else f"sat-{one.number}"
+            for name, one in zip(wanted, self._elements, strict=True)
+        ]
+        return satellites + stations
+
+    def find(self, text: str) -> int:
+        """A node by station name, catalogue number, satellite name or host name."""
+        matches = self._matches(text)
+        if len(matches) > 1:
+            numbers = ", ".join(self.labels[node] for node in matches[:10])
+            raise InputError(f"{len(matches)} nodes are called {text!r}. Name one of them: {numbers}.")
+        if not matches:
+            hint = choices(text, [*self.stations, *(one.name for one in self._elements)])
+            raise InputError(f"No satellite or station is called {text!r}. {hint}".strip())
+        return matches[0]
+
+    def find_target(self, text: str) -> Target:
+        """A node, or a link written `A:B`. A name may itself hold a colon."""
+        if ":" not in text or self._matches(text):
+            return (self.find(text),)
+        splits = [(text[: colon.start()], text[colon.end() :]) for colon in re.finditer(":", text)]
+        ends = next((pair for pair in splits if all(map(self._matches, pair))), splits[0])
+        low, high = sorted(map(self.find, ends))
+        if low == high or self.is_station(low):
+            raise InputError(f"{text!r} cannot be a link: one joins a satellite to a station or to another.")
+        return low, high
+
+    def _matches(self, text: str) -> list[int]:
+        if text in self._station_index:
+            return [self._station_index[text]]
+        key = text.strip().casefold()
+        return self._by_unique_name.get(key) or self._by_given_name.get(key, [])
+
+    @cached_property
+    def _by_unique_name(self) -> dict[str, list[int]]:
+        names = {name: [node] for node, name in enumerate(self.host_names)}
+        for node, number in enumerate(self.labels[: self.satellites]):
+            names[number] = names[f"sat-{number}"] = [node]
+        return names
+
+    @cached_property
+    def _by_given_name(self) -> dict[str, list[int]]:
+        names: dict[str, list[int]] = {}
+        for node in range(len(self)):
+            names.setdefault(self.name(node).casefold(), []).append(node)
+        return names
+
+
+def _host_name(name: str, kind: str) -> str:
+    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    slug = "-".join(re.findall("[a-z0-9]+", letters.casefold()))[:48].strip("-")
+    # Resolvers read a name such as `7` or `0x1` as an address.
+    return slug if slug[:1].isalpha() else f"{kind}-{slug}".strip("-")
+
+
+def _unique(name: str, taken: set[str]) -> str:
+    candidate, suffix = name, 1
+    while candidate in taken:
+        suffix += 1
+        candidate = f"{name}-{suffix}"
+    taken.add(candidate)
+    return candidate

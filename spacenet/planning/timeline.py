@@ -1,0 +1,93 @@
+"""The plan: every link and every path at every step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from spacenet.arrays import Bools, Floats, Ints
+from spacenet.orbits.constellation import Constellation
+from spacenet.orbits.loading import load_constellation
+from spacenet.planning.conditions import Schedule, named_nodes, read_schedule
+from spacenet.planning.isls import IslPlanner, Replan
+from spacenet.planning.lives import Lives, LivesRecorder
+from spacenet.planning.network import Links, ground_links, isl_links
+from spacenet.planning.routes import Routes
+from spacenet.planning.world import NO_LINKS, World
+from spacenet.progress import Progress, no_progress
+from spacenet.scenario.schema import Scenario
+from spacenet.topology.registry import find_algorithm
+from spacenet.topology.window import Algorithm
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Positions, delays and rates are not stored: they follow from the orbits whenever they are wanted."""
+
+    world: World
+    schedule: Schedule
+    replans: Sequence[Replan]
+    intended: Lives
+    """The inter-satellite links as the algorithm meant them, before any fault."""
+    isls: Lives
+    ground: Lives
+    routes: Sequence[Routes]
+
+    def links(self, step: int) -> Links:
+        """Everything that is up at a step."""
+        scenario, position_km = self.world.scenario, self.world.position_km(step)
+        conditions = self.schedule.at(self.world.times_s[step])
+        isls = isl_links(scenario, self.intended.at(step), position_km)
+        ground = ground_links(scenario, self.ground.at(step), position_km, conditions.weather_loss_db)
+        return isls.only(conditions.spares(isls.ends)).joined(ground)
+
+
+def load_world(scenario: Scenario, constellation: Constellation | None = None) -> tuple[World, Schedule]:
+    """Load the satellites, fix the start, and check every name in the scenario against them."""
+    if constellation is None:
+        constellation = load_constellation(scenario.constellation, scenario.start)
+    world = World(scenario.model_copy(update={"start": constellation.start}), constellation)
+    list(named_nodes(scenario, world.nodes))
+    return world, read_schedule(scenario, world.nodes)
+
+
+def make_timeline(
+    scenario: Scenario,
+    algorithm: Algorithm | None = None,
+    *,
+    constellation: Constellation | None = None,
+    progress: Progress = no_progress,
+) -> Timeline:
+    algorithm = algorithm or find_algorithm(scenario)
+    world, schedule = load_world(scenario, constellation)
+    planner = IslPlanner(world, algorithm, progress)
+    return _follow(world, schedule, planner.links_at, planner.replans, None, progress)
+
+
+def reroute(timeline: Timeline, schedule: Schedule, live: Bools) -> Timeline:
+    """The same topology under other faults, with only the `live` nodes to carry traffic."""
+    intended = timeline.intended
+    return _follow(
+        timeline.world, schedule, lambda step, _: intended.at(step), timeline.replans, live, no_progress
+    )
+
+
+def _follow(
+    world: World,
+    schedule: Schedule,
+    links_at: Callable[[int, Floats], Ints],
+    replans: Sequence[Replan],
+    live: Bools | None,
+    progress: Progress,
+) -> Timeline:
+    intended, isls, ground = LivesRecorder(), LivesRecorder(), LivesRecorder()
+    routes, attached = [], NO_LINKS
+    for index, time_s in enumerate(world.times_s):
+        position_km = world.position_km(index)
+        geometry = world.geometry(position_km, links_at(index, position_km))
+        step = world.solve(geometry, schedule.at(time_s), attached, live=live)
+        attached = step.ground.ends
+        intended.add(geometry.isls.ends)
+        isls.add(step.isls.ends)
+        ground.add(attached)
+        routes.append(step.routes)
+        progress("Finding paths", index + 1, len(world.times_s))
+    return Timeline(world, schedule, replans, intended.lives(), isls.lives(), ground.lives(), routes)

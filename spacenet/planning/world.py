@@ -1,0 +1,103 @@
+"""A scenario with its satellites and stations in place: it can work out any one step."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spacenet.arrays import Bools, Floats, Ints, link_keys
+from spacenet.links.sight import usable_range_km
+from spacenet.orbits.constellation import Constellation
+from spacenet.orbits.frames import geodetic_to_ecef_km, zenith_ecef
+from spacenet.planning.conditions import Conditions
+from spacenet.planning.ground import attach
+from spacenet.planning.network import Links, ground_links, isl_links
+from spacenet.planning.nodes import Nodes
+from spacenet.planning.routes import Routes, find_routes
+from spacenet.scenario.schema import Scenario
+
+NO_LINKS: Ints = np.empty((0, 2), np.int64)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A step before faults and routing: the costly part, which holds however many faults are tried on it."""
+
+    position_km: Floats
+    """Earth-fixed, a row per node."""
+    isls: Links
+    overhead: Ints
+    """Every (satellite, station) that could be a ground link."""
+
+
+@dataclass(frozen=True)
+class Step:
+    isls: Links
+    ground: Links
+    routes: Routes
+
+
+class World:
+    def __init__(self, scenario: Scenario, constellation: Constellation) -> None:
+        self.scenario = scenario
+        self.constellation = constellation
+        self.nodes = Nodes(constellation, scenario.stations)
+        steps = max(1, math.ceil(scenario.duration_s / scenario.step_s - 1e-9))
+        self.times_s: Floats = np.round(np.arange(steps) * scenario.step_s, 9)
+        flows = [[self.nodes.station(name) for name in flow] for flow in scenario.flow_pairs]
+        self.flows: Ints = np.array(flows, np.int64).reshape(-1, 2)
+        places = [(one.lat_deg, one.lon_deg, one.elevation_m / 1000) for one in scenario.stations.values()]
+        lat_deg, lon_deg, height_km = np.array(places).T
+        self._station_km = geodetic_to_ecef_km(lat_deg, lon_deg, height_km)
+        self._zenith = zenith_ecef(lat_deg, lon_deg)
+
+    def step_at(self, time_s: float) -> int:
+        """The step in force at a time."""
+        return max(0, int(np.searchsorted(self.times_s, time_s + 1e-9)) - 1)
+
+    def position_km(self, step: int) -> Floats:
+        """Earth-fixed, a row per node."""
+        return np.concatenate((self.constellation.position_ecef_km(self.times_s[step]), self._station_km))
+
+    def geometry(self, position_km: Floats, isls: Ints) -> Geometry:
+        satellites = self.nodes.satellites
+        range_km = usable_range_km(
+            self._station_km, self._zenith, position_km[:satellites], self.scenario.ground
+        )
+        station, satellite = np.nonzero(np.isfinite(range_km))
+        overhead = np.column_stack((satellite, station + satellites))
+        return Geometry(position_km, isl_links(self.scenario, isls, position_km), overhead)
+
+    def solve(
+        self,
+        geometry: Geometry,
+        conditions: Conditions,
+        previous_ground: Ints,
+        *,
+        live: Bools | None = None,
+        flows: Ints | None = None,
+    ) -> Step:
+        """Attach the stations and route the flows. With `live`, only those nodes can carry anything."""
+        flows = self.flows if flows is None else flows
+        isls = geometry.isls.only(conditions.spares(geometry.isls.ends))
+        overhead = geometry.overhead[conditions.spares(geometry.overhead)]
+        carrying = isls
+        if live is not None:
+            overhead = overhead[live[overhead[:, 0]] & live[overhead[:, 1]]]
+            carrying = isls.only(live[isls.ends[:, 0]] & live[isls.ends[:, 1]])
+        usable = ground_links(self.scenario, overhead, geometry.position_km, conditions.weather_loss_db)
+        selection = self.scenario.ground.selection
+        ground = usable.only(attach(selection, usable.ends, usable.length_km, previous_ground))
+        routes = find_routes(carrying.joined(ground), flows, self.nodes.satellites, len(self.nodes))
+        return Step(isls, _in_use(ground, routes, flows) if selection == "route" else ground, routes)
+
+
+def _in_use(usable: Links, routes: Routes, flows: Ints) -> Links:
+    """The ground links that paths begin or end on; a station on no path keeps its nearest satellite."""
+    routed = routes.hops > 0
+    first = np.column_stack((routes.satellites[routes.offsets[:-1][routed]], flows[routed, 0]))
+    last = np.column_stack((routes.satellites[routes.offsets[1:][routed] - 1], flows[routed, 1]))
+    keep = np.isin(link_keys(usable.ends), link_keys(np.concatenate((first, last))))
+    nearest = attach("nearest", usable.ends, usable.length_km, NO_LINKS)
+    keep[nearest[~np.isin(usable.ends[nearest, 1], flows[routed])]] = True
+    return usable.only(keep)

@@ -1,0 +1,107 @@
+"""Writes a plan into a run folder."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from spacenet import __version__
+from spacenet.orbits.omm import omm_csv
+from spacenet.planning.happenings import Record, planned_events
+from spacenet.planning.lives import Lives
+from spacenet.planning.outcome import flow_figures, outage_warnings
+from spacenet.planning.routes import OK, STATUSES
+from spacenet.planning.timeline import Timeline
+from spacenet.planning.world import World
+from spacenet.results.folder import RunFolder
+from spacenet.results.tables import COLUMNS, number_cell, text_cell, write_rows
+from spacenet.scenario.constellation import ConstellationSpec
+from spacenet.scenario.loading import scenario_yaml
+from spacenet.scenario.units import instant_text, number_text
+
+FORMAT = 1
+Summary = dict[str, Any]
+
+
+def write_plan(folder: RunFolder, timeline: Timeline) -> Summary:
+    """Everything that `plan` leaves. The summary comes last, as the sign that the rest is whole."""
+    write_inputs(folder, timeline.world)
+    write_timeline(folder, timeline)
+    folder.write("events.jsonl", "".join(map(event_line, planned_events(timeline))))
+    summary = plan_summary(timeline)
+    write_summary(folder, summary)
+    return summary
+
+
+def write_inputs(folder: RunFolder, world: World) -> None:
+    scenario = world.scenario
+    folder.write("elements.csv", omm_csv(world.constellation.elements))
+    if not world.constellation.synthetic:
+        scenario = scenario.model_copy(update={"constellation": ConstellationSpec(elements="elements.csv")})
+    folder.write("scenario.yaml", scenario_yaml(scenario))
+
+
+def write_timeline(folder: RunFolder, timeline: Timeline) -> None:
+    world = timeline.world
+    write_table(folder, "isls.csv", _life_rows(world, timeline.isls))
+    ground = _life_rows(world, timeline.ground)
+    write_table(folder, "ground.csv", ((*times, station, satellite) for *times, satellite, station in ground))
+    write_table(folder, "paths.csv", _path_rows(timeline))
+
+
+def write_table(folder: RunFolder, name: str, rows: Iterable[Sequence[object]]) -> None:
+    with folder.replacing(name) as file:
+        write_rows(file, [COLUMNS[name]])
+        write_rows(file, rows)
+
+
+def write_summary(folder: RunFolder, summary: Summary) -> None:
+    folder.write("summary.json", json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def event_line(record: Record) -> str:
+    ordered = {"time_s": round(record["time_s"], 6), "kind": record["kind"]}
+    return json.dumps({**ordered, **record, **ordered}, ensure_ascii=False) + "\n"
+
+
+def plan_summary(timeline: Timeline) -> Summary:
+    scenario, constellation = timeline.world.scenario, timeline.world.constellation
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "name": scenario.name,
+        "complete": True,
+        "start": instant_text(constellation.start),
+        "duration_s": scenario.duration_s,
+        "step_s": scenario.step_s,
+        "algorithm": scenario.topology.algorithm,
+        "synthetic": constellation.synthetic,
+        "source": scenario.constellation.elements or scenario.constellation.name or "Walker shells",
+        "satellites": constellation.accounts(),
+        "max_rate_mbps": scenario.emulation.max_rate_mbps,
+        "flows": flow_figures(timeline),
+        "warnings": [*constellation.warnings, *outage_warnings(timeline)],
+    }
+
+
+def _life_rows(world: World, lives: Lives) -> Iterator[tuple[str, str, str, str]]:
+    times = [*map(number_text, world.times_s), number_text(world.scenario.duration_s)]
+    labels = [text_cell(label) for label in world.nodes.labels]
+    for (low, high), start, end in zip(lives.links.tolist(), lives.start, lives.end, strict=True):
+        yield times[start], times[end], labels[low], labels[high]
+
+
+def _path_rows(timeline: Timeline) -> Iterator[tuple[object, ...]]:
+    world, labels = timeline.world, timeline.world.nodes.labels
+    flows = [tuple(map(text_cell, flow)) for flow in world.scenario.flow_pairs]
+    for time_s, routes in zip(map(number_text, world.times_s), timeline.routes, strict=True):
+        for index, flow in enumerate(flows):
+            status, path = routes.status[index], routes.path(index)
+            yield (
+                time_s,
+                *flow,
+                STATUSES[status],
+                len(path) if status == OK else "",
+                number_cell(routes.one_way_ms[index], 6),
+                number_cell(routes.bottleneck_mbps[index], 3),
+                " ".join(labels[satellite] for satellite in path),
+            )

@@ -1,0 +1,92 @@
+"""The keys that describe an experiment: `emulation`, `measure` and `events`."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from spacenet.scenario.section import KeyProblem, Section
+from spacenet.scenario.units import PositiveSeconds, Seconds
+
+
+class Loss(Section):
+    """Random loss of each packet, in each direction of each link."""
+
+    ground_percent: float = Field(default=0.0, ge=0, le=100)
+    isl_percent: float = Field(default=0.0, ge=0, le=100)
+
+
+class Emulation(Section):
+    nodes: Literal["corridor", "all"] = "corridor"
+    include: tuple[str, ...] = ()
+    routing: Literal["ospf", "static"] = "ospf"
+    cost: Literal["delay", "hops", "score"] = "delay"
+    shaper: Literal["auto", "netem", "relay"] = "auto"
+    handover: Literal["make-before-break", "break-before-make"] = "make-before-break"
+    max_rate_mbps: float | None = Field(default=None, ge=0.01)
+    queue_s: PositiveSeconds = Field(default=0.05, alias="queue", le=10)
+    loss: Loss = Loss()
+    converge_within_s: PositiveSeconds | None = Field(default=None, alias="converge_within")
+
+
+class Ping(Section):
+    interval_s: PositiveSeconds = Field(default=0.2, alias="interval", ge=0.002)
+
+
+class Iperf(Section):
+    at_s: Seconds = Field(default=10.0, alias="at")
+    duration_s: PositiveSeconds = Field(default=10.0, alias="duration", ge=1, le=86_400)
+    protocol: Literal["tcp", "udp"] = "tcp"
+    direction: Literal["forward", "reverse", "both"] = "forward"
+    congestion: str | None = Field(default=None, pattern=r"^[a-z0-9_]{1,15}$")
+    rate_mbps: float | None = Field(default=None, gt=0)
+    streams: int = Field(default=1, ge=1, le=128)
+    flows: tuple[tuple[str, str], ...] | None = None
+
+    @model_validator(mode="after")
+    def _congestion_is_for_tcp(self) -> Self:
+        if self.protocol == "udp" and self.congestion:
+            raise KeyProblem(("congestion",), "UDP has no congestion control. Remove it, or use protocol tcp")
+        return self
+
+
+class Measure(Section):
+    ping: Ping | None = Ping()
+    iperf: tuple[Iperf, ...] = (Iperf(),)
+
+    @field_validator("iperf", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        return () if value is None else value if isinstance(value, list | tuple) else [value]
+
+
+_KEYS_OF_EVENT = {
+    "fail": ({"fail"}, {"for", "silent"}),
+    "weather": ({"weather", "loss_db"}, {"for"}),
+    "run": ({"run", "on"}, set[str]()),
+}
+
+
+class Event(Section):
+    at_s: Seconds = Field(alias="at")
+    for_s: PositiveSeconds | None = Field(default=None, alias="for")
+    fail: str | None = None
+    silent: bool | None = None
+    weather: str | None = None
+    loss_db: float | None = Field(default=None, ge=0, le=300)
+    on: str | None = None
+    run: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = set(self.model_dump(by_alias=True, exclude_none=True)) - {"at"}
+        kinds = given & set(_KEYS_OF_EVENT)
+        if len(kinds) != 1:
+            raise ValueError("an event has exactly one of the keys fail, weather and run")
+        kind = kinds.pop()
+        needed, optional = _KEYS_OF_EVENT[kind]
+        if missing := needed - given:
+            raise ValueError(f"a `{kind}` event also needs `{missing.pop()}`")
+        if extra := sorted(given - needed - optional):
+            valid = ", ".join(["at", *sorted(needed | optional)])
+            raise KeyProblem((extra[0],), f"not a key of a `{kind}` event. Valid choices: {valid}")
+        return self

@@ -1,0 +1,50 @@
+"""The keys that decide which links exist: `topology`, `ground` and `radio`."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from spacenet.scenario.section import Section
+from spacenet.scenario.units import PositiveSeconds, Seconds
+
+
+class Weights(Section):
+    """w1 and w2 of the paper's Eq. 13. What they leave of 1 rewards keeping a link."""
+
+    capacity: float = Field(default=0.4, ge=0, le=1)
+    latency: float = Field(default=0.4, ge=0, le=1)
+
+    @model_validator(mode="after")
+    def _at_most_one(self) -> Self:
+        if self.capacity + self.latency > 1 + 1e-12:
+            raise ValueError("capacity + latency must be at most 1; the rest is the weight of churn")
+        return self
+
+
+class Topology(Section):
+    algorithm: str = "dotd"
+    ports: int = Field(default=4, ge=1, le=64)
+    interval_s: PositiveSeconds = Field(default=600.0, alias="interval")
+    horizon_s: Seconds = Field(default=600.0, alias="horizon")
+    slot_s: PositiveSeconds = Field(default=10.0, alias="slot")
+    max_range_km: float = Field(default=7000.0, gt=0)
+    weights: Weights = Weights()
+
+
+class Ground(Section):
+    min_elevation_deg: float = Field(default=25.0, ge=-90, le=90)
+    max_range_km: float | None = Field(default=None, gt=0)
+    selection: Literal["nearest", "longest", "route"] = "nearest"
+
+
+class Radio(Section):
+    """The paper's Table I, with a transmit power and a noise temperature, which it does not give."""
+
+    frequency_ghz: float = Field(default=12.2, gt=0)
+    bandwidth_mhz: float = Field(default=100.0, gt=0)
+    polarisation_loss_db: float = Field(default=4.5, ge=0, le=300)
+    misalignment_loss_db: float = Field(default=0.5, ge=0, le=300)
+    station_gain_dbi: float = Field(default=33.2, ge=-100, le=200)
+    satellite_gain_dbi: float = Field(default=40.0, ge=-100, le=200)
+    transmit_power_w: float = Field(default=10.0, gt=0)
+    noise_temperature_k: float = Field(default=290.0, gt=0)

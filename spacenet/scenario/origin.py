@@ -1,0 +1,28 @@
+"""Where each key of a scenario came from, so that an error can point at it."""
+
+from dataclasses import dataclass, field
+
+from spacenet.errors import InputError
+from spacenet.scenario.section import KeyPath
+
+
+@dataclass
+class Origin:
+    file: str = "scenario"
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+    overridden: set[KeyPath] = field(default_factory=set)
+
+    def describe(self, path: KeyPath, problem: str) -> str:
+        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+        problem = problem if problem.endswith((".", "?")) else problem + "."
+        return ": ".join(part for part in (self._place(path), key, problem) if part)
+
+    def error(self, path: KeyPath, problem: str) -> InputError:
+        return InputError(self.describe(path, problem))
+
+    def _place(self, path: KeyPath) -> str:
+        prefixes = [path[:length] for length in range(len(path), 0, -1)]
+        if any(prefix in self.overridden for prefix in prefixes):
+            return f"{self.file}, as set on the command line"
+        line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)
+        return f"{self.file}, line {line}" if line else self.file

@@ -1,0 +1,78 @@
+"""The scenario as a whole."""
+
+from itertools import combinations
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from spacenet.errors import InputError, choices
+from spacenet.scenario.constellation import ConstellationSpec
+from spacenet.scenario.experiment import Emulation, Event, Measure
+from spacenet.scenario.network import Ground, Radio, Topology
+from spacenet.scenario.origin import Origin
+from spacenet.scenario.section import KeyPath, KeyProblem, Section
+from spacenet.scenario.stations import Station
+from spacenet.scenario.units import Instant, PositiveSeconds
+
+Flow = tuple[str, str]
+
+
+class Scenario(Section):
+    """A checked scenario. Its paths are absolute once it has been loaded."""
+
+    start: Instant | None = None
+    duration_s: PositiveSeconds = Field(default=120.0, alias="duration")
+    step_s: PositiveSeconds = Field(default=1.0, alias="step", ge=0.001)
+    constellation: ConstellationSpec
+    stations: dict[str, Station] = Field(min_length=1)
+    flows: tuple[Flow, ...] | None = None
+    topology: Topology = Topology()
+    ground: Ground = Ground()
+    radio: Radio = Radio()
+    emulation: Emulation = Emulation()
+    measure: Measure = Measure()
+    events: tuple[Event, ...] = ()
+
+    _origin: Origin = PrivateAttr(default_factory=Origin)
+
+    @property
+    def name(self) -> str:
+        return Path(self._origin.file).stem
+
+    @property
+    def flow_pairs(self) -> tuple[Flow, ...]:
+        """The flows given, or else every pair of stations."""
+        return tuple(combinations(self.stations, 2)) if self.flows is None else self.flows
+
+    def error(self, path: KeyPath, problem: str) -> InputError:
+        """An error that names the file, line and key, for checks that only a later layer can make."""
+        return self._origin.error(path, problem)
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        self._check_flows(("flows",), self.flows or ())
+        for index, event in enumerate(self.events):
+            if event.weather is not None:
+                self._check_station(("events", index, "weather"), event.weather)
+        for index, test in enumerate(self.measure.iperf):
+            for flow in test.flows or ():
+                if flow not in self.flow_pairs:
+                    problem = f"[{', '.join(flow)}] is not one of the scenario's flows. Add it to `flows`"
+                    raise KeyProblem(("measure", "iperf", index, "flows"), problem)
+        return self
+
+    def _check_flows(self, path: KeyPath, flows: tuple[Flow, ...]) -> None:
+        seen = set()
+        for index, flow in enumerate(flows):
+            for name in flow:
+                self._check_station((*path, index), name)
+            if flow[0] == flow[1]:
+                raise KeyProblem((*path, index), "a flow joins two different stations")
+            if flow in seen:
+                raise KeyProblem((*path, index), "this flow is listed twice. Remove one")
+            seen.add(flow)
+
+    def _check_station(self, path: KeyPath, name: str) -> None:
+        if name not in self.stations:
+            raise KeyProblem(path, f"no station is called {name!r}. {choices(name, self.stations)}".strip())
