@@ -25,6 +25,8 @@ class Constellation:
     ) -> None:
         self.elements = sorted(elements, key=lambda one: one.number)
         self.numbers: Ints = np.array([one.number for one in self.elements], dtype=np.int64)
+        self.file_position: Ints = np.array([one.file_position for one in self.elements], dtype=np.int64)
+        """Where each satellite's record is in its source, from 0. A run folder's elements.csv keeps it."""
         self.start = start
         self.synthetic = synthetic
         self.dropped = dict(dropped or {})

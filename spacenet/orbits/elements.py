@@ -23,6 +23,8 @@ class Elements:
     argument_of_perigee_deg: float
     mean_anomaly_deg: float
     bstar: float = 0.0
+    file_position: int = field(default=0, compare=False)
+    """How many records come before this one in its source, dropped ones included."""
 
     def satrec(self) -> Satrec:
         """SGP4's record. The catalogue number stays outside it, because sgp4 refuses any above 339,999."""
@@ -51,3 +53,7 @@ class Records:
 
     elements: list[Elements] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def read(self) -> int:
+        return len(self.elements) + self.dropped.total()

@@ -22,7 +22,7 @@ def read_omm_csv(text: str) -> Records:
     records = Records()
     for row in csv.DictReader(io.StringIO(text)):
         try:
-            records.elements.append(_from_fields(row))
+            records.elements.append(_from_fields(row, records.read))
         except (KeyError, TypeError, ValueError):
             records.dropped["malformed"] += 1
     return records
@@ -32,17 +32,19 @@ def omm_csv(elements: Iterable[Elements]) -> str:
     """Numbers are written in full, so that reading them back gives the very same orbits."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["OBJECT_NAME", "NORAD_CAT_ID", "EPOCH", *_NUMBERS])
+    writer.writerow(["OBJECT_NAME", "NORAD_CAT_ID", "EPOCH", *_NUMBERS, "FILE_POSITION"])
     for one in elements:
         epoch = one.epoch.strftime("%Y-%m-%dT%H:%M:%S.%f")
-        writer.writerow([one.name, one.number, epoch, *(getattr(one, name) for name in _NUMBERS.values())])
+        numbers = [getattr(one, name) for name in _NUMBERS.values()]
+        writer.writerow([one.name, one.number, epoch, *numbers, one.file_position])
     return text.getvalue()
 
 
-def _from_fields(fields: Mapping[str, str]) -> Elements:
+def _from_fields(fields: Mapping[str, str], file_position: int) -> Elements:
     return Elements(
         number=int(fields["NORAD_CAT_ID"]),
         name=fields["OBJECT_NAME"],
         epoch=parse_instant(fields["EPOCH"]),
+        file_position=int(fields.get("FILE_POSITION", file_position)),
         **{name: float(fields[key]) for key, name in _NUMBERS.items()},
     )

@@ -35,12 +35,12 @@ def _add(records: Records, name: str, first: str, second: str) -> None:
         records.dropped["bad checksum"] += 1
     else:
         try:
-            records.elements.append(parse_tle(name, first, second))
+            records.elements.append(parse_tle(name, first, second, records.read))
         except ValueError:
             records.dropped["malformed"] += 1
 
 
-def parse_tle(name: str, first: str, second: str) -> Elements:
+def parse_tle(name: str, first: str, second: str, file_position: int = 0) -> Elements:
     """Read the columns strictly: sgp4's fast parser turns a damaged field into a number without a word."""
     number = from_alpha5(first[2:7].replace(" ", "0"))
     year = int(first[18:20])
@@ -56,4 +56,5 @@ def parse_tle(name: str, first: str, second: str) -> Elements:
         argument_of_perigee_deg=float(second[34:42]),
         mean_anomaly_deg=float(second[43:51]),
         bstar=float(f"{first[53].strip()}0.{first[54:59].replace(' ', '0')}e{first[59:61].strip() or 0}"),
+        file_position=file_position,
     )

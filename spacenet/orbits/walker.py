@@ -38,4 +38,5 @@ def _shell_elements(shell: Shell, numbers: Iterator[int]) -> Iterator[Elements]:
                 raan_deg=(shell.raan_offset_deg + spread_deg * plane / shell.planes) % 360,
                 argument_of_perigee_deg=0.0,
                 mean_anomaly_deg=360 * (slot / size + shell.phasing * plane / shell.satellites) % 360,
+                file_position=number - 1,
             )
