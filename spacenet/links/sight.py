@@ -1,14 +1,17 @@
 """Line of sight: between two satellites (Eq. 6), and from a station."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled
+from spacenet.arrays import Bools, Bytes, Floats, Ints
+from spacenet.compiled import compiled, inlined
 from spacenet.scenario.network import Ground
 
 ATMOSPHERE_RADIUS_KM = 6378.0 + 50.0
+SLACK_KM = 0.001
+"""Quick tests err by this much on the side of keeping a pair, so that rounding never loses one."""
 
 
 @compiled
@@ -22,12 +25,23 @@ def measure_pair(position_km: Floats, a: int, b: int) -> tuple[float, float]:
     return math.sqrt(length_squared), math.sqrt(x * x + y * y + z * z)
 
 
-@compiled
+@inlined
+def feasible_length_km(position_km: Floats, low: int, high: int, max_range_km: float) -> float:
+    """The length of a link that meets C3 and C4, and -1 for any other."""
+    length_km, closest_km = measure_pair(position_km, low, high)
+    return length_km if length_km < max_range_km and closest_km > ATMOSPHERE_RADIUS_KM else -1.0
+
+
 def measure_links(position_km: Floats, links: Ints) -> tuple[Floats, Floats]:
     length_km, closest_km = np.empty(len(links)), np.empty(len(links))
+    _measure_rows(position_km, links, length_km, closest_km)
+    return length_km, closest_km
+
+
+@compiled
+def _measure_rows(position_km: Floats, links: Ints, length_km: Floats, closest_km: Floats) -> None:
     for row in range(len(links)):
         length_km[row], closest_km[row] = measure_pair(position_km, links[row, 0], links[row, 1])
-    return length_km, closest_km
 
 
 def is_feasible(position_km: Floats, links: Ints, max_range_km: float) -> Bools:
@@ -36,19 +50,88 @@ def is_feasible(position_km: Floats, links: Ints, max_range_km: float) -> Bools:
     return (length_km < max_range_km) & (closest_km > ATMOSPHERE_RADIUS_KM)
 
 
-@compiled
 def feasible_pairs(position_km: Floats, max_range_km: float) -> tuple[Ints, Floats]:
     """Every pair that meets C3 and C4, as sorted (low, high) rows, with its length."""
-    found = []
-    for a in range(len(position_km)):
-        for b in range(a + 1, len(position_km)):
-            length_km, closest_km = measure_pair(position_km, a, b)
-            if length_km < max_range_km and closest_km > ATMOSPHERE_RADIUS_KM:
-                found.append((a, b, length_km))
-    pairs, lengths_km = np.empty((len(found), 2), np.int64), np.empty(len(found))
-    for row in range(len(found)):
-        pairs[row, 0], pairs[row, 1], lengths_km[row] = found[row]
-    return pairs, lengths_km
+    pairs = candidate_pairs([position_km], max_range_km)
+    length_km = np.empty(len(pairs))
+    count = _keep_feasible(position_km, float(max_range_km), pairs, length_km)
+    return pairs[:count], length_km[:count]
+
+
+def candidate_pairs(positions_km: Sequence[Floats], max_range_km: float) -> Ints:
+    """Sorted (low, high) rows: every pair feasible at all these instants, and any that misses by a metre.
+
+    A low satellite sees a seventh of its constellation, so a tree would rule out too little to repay sorting
+    its answers. Testing all pairs in vector registers is quicker, and yields them in order.
+    """
+    instants = np.array([np.vstack((one.T, horizon_km(one))) for one in positions_km], order="C")
+    near = np.empty(instants.shape[2], np.uint8)
+    # The first pass only counts, so that the answer is allocated once and at its true size.
+    count = _list_near(instants, float(max_range_km), near, np.empty((0, 2), np.int64))
+    pairs = np.empty((count + 1, 2), np.int64)
+    _list_near(instants, float(max_range_km), near, pairs)
+    return pairs[:count]
+
+
+def horizon_km(position_km: Floats) -> Floats:
+    """Each satellite's tangent to the atmosphere, rounded up. A clear link is shorter than its ends' sum."""
+    radius_squared = np.einsum("sx,sx->s", position_km, position_km)
+    tangent_km: Floats = np.sqrt(np.maximum(radius_squared - (ATMOSPHERE_RADIUS_KM - SLACK_KM) ** 2, 0))
+    return tangent_km
+
+
+@inlined
+def mark_near(instant: Floats, a: int, least_km: float, max_range_km: float, near: Bytes) -> int:
+    """Clear `near[k]` unless satellite a + 1 + k may see a, at over `least_km`. Returns how many stay set.
+
+    The rows of `instant` are x, y, z and `horizon_km`. The loop has no branch, so that it is vectorised.
+    """
+    x, y, z, horizon = instant[0, a], instant[1, a], instant[2, a], instant[3, a]
+    least_squared = least_km * abs(least_km)
+    count = 0
+    for k in range(len(near)):
+        b = np.uint64(a + 1 + k)  # An unsigned index needs no test for counting from the end.
+        dx, dy, dz = instant[0, b] - x, instant[1, b] - y, instant[2, b] - z
+        squared, most_km, range_km = (
+            dx * dx + dy * dy + dz * dz,
+            horizon + instant[3, b],
+            max_range_km + SLACK_KM,
+        )
+        may_see = (squared < most_km * most_km) & (squared < range_km * range_km)
+        near[k] &= may_see & (squared > least_squared)
+        count += near[k]
+    return count
+
+
+@compiled
+def _list_near(instants: Floats, max_range_km: float, scratch: Bytes, pairs: Ints) -> int:
+    count = 0
+    for a in range(instants.shape[2]):
+        near, found = scratch[a + 1 :], 0
+        for k in range(len(near)):
+            near[k] = 1
+        for instant in range(len(instants)):
+            found = mark_near(instants[instant], a, -1.0, max_range_km, near)
+        if found and len(pairs):
+            # Writing every pair and advancing past the good ones beats a branch that cannot be predicted.
+            row = count
+            for k in range(len(near)):
+                pairs[row, 0], pairs[row, 1] = a, a + 1 + k
+                row += near[k]
+        count += found
+    return count
+
+
+@compiled
+def _keep_feasible(position_km: Floats, max_range_km: float, pairs: Ints, length_km: Floats) -> int:
+    count = 0
+    for row in range(len(pairs)):
+        a, b = pairs[row, 0], pairs[row, 1]
+        length = feasible_length_km(position_km, a, b, max_range_km)
+        if length >= 0:
+            pairs[count, 0], pairs[count, 1], length_km[count] = a, b, length
+            count += 1
+    return count
 
 
 def usable_range_km(station_km: Floats, zenith: Floats, satellite_km: Floats, ground: Ground) -> Floats:
