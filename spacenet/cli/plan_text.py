@@ -22,6 +22,8 @@ def print_heading(summary: dict[str, Any]) -> None:
         f"{summary['duration_s']:g} s from {summary['start']} in steps of {summary['step_s']:g} s, "
         f"links by {summary['algorithm']}"
     )
+    for note in summary.get("topology", {}).get("notes", ()):
+        print(note)
     if summary["max_rate_mbps"] is not None:
         print(f"Every link is capped at {summary['max_rate_mbps']:g} Mbit/s (emulation.max_rate_mbps)")
     for warning in summary["warnings"]:

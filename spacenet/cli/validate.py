@@ -12,10 +12,13 @@ def validate(
     from spacenet.cli.terminal import warn
     from spacenet.planning.timeline import load_world
     from spacenet.topology.registry import find_algorithm
+    from spacenet.topology.replay import Replay
 
     scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
-    find_algorithm(scenario)
+    chosen = find_algorithm(scenario)
     world, _ = load_world(scenario)
+    if isinstance(chosen, Replay):
+        chosen.match(world.constellation)
     for warning in world.constellation.warnings:
         warn(warning)
     kind = "synthetic satellites" if world.constellation.synthetic else "satellites"

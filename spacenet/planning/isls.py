@@ -1,16 +1,22 @@
 """Runs the topology algorithm at every re-plan, and holds its links in between."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spacenet.arrays import Floats, Ints, link_keys
 from spacenet.links.sight import is_feasible
+from spacenet.planning.conditions import Conditions
 from spacenet.planning.world import NO_LINKS, World
 from spacenet.progress import Progress
+from spacenet.scenario.schema import Scenario
+from spacenet.topology.notes import Notes
+from spacenet.topology.plugin import Plugin
+from spacenet.topology.registry import algorithm_name, find_algorithm
+from spacenet.topology.standing import Standing
 from spacenet.topology.validator import validated
-from spacenet.topology.window import Algorithm, Window
+from spacenet.topology.window import Algorithm, Demand, Window
 
 
 @dataclass(frozen=True)
@@ -21,34 +27,88 @@ class Replan:
     broken: int
 
 
+@dataclass(frozen=True)
+class Chooser:
+    """The algorithm of one run, and what it had to say."""
+
+    name: str
+    algorithm: Algorithm
+    is_in_scenario: bool
+    """False for a callable from Python, which no scenario file can name."""
+    notes: Notes = field(default_factory=Notes)
+
+    @classmethod
+    def of(cls, scenario: Scenario, given: Algorithm | None) -> "Chooser":
+        algorithm = find_algorithm(scenario) if given is None else given
+        has_own_name = given is not None or isinstance(algorithm, Plugin)
+        name = algorithm_name(algorithm) if has_own_name else scenario.topology.algorithm
+        return cls(name, algorithm, given is None)
+
+
 class IslPlanner:
     """Asked for one step after another."""
 
-    def __init__(self, world: World, algorithm: Algorithm, progress: Progress) -> None:
+    def __init__(self, world: World, chooser: Chooser, progress: Progress) -> None:
         self.replans: list[Replan] = []
         self._world = world
-        self._algorithm = algorithm
+        self._chooser = chooser
         self._progress = progress
-        self._held = NO_LINKS
+        self._settings = world.scenario.topology.model_copy(update={"algorithm": chooser.name})
+        self._held = Standing.always(NO_LINKS)
+        self._attachments = _Attachments(world)
 
     def links_at(self, step: int, position_km: Floats) -> Ints:
         """The held links that are feasible now. The others are down until they are feasible again."""
-        settings = self._world.scenario.topology
-        due = math.floor(self._world.times_s[step] / settings.interval_s + 1e-9) + 1
-        while len(self.replans) < due:
-            self._replan(round(len(self.replans) * settings.interval_s, 9))
-        return self._held[is_feasible(position_km, self._held, settings.max_range_km)]
+        time_s = self._world.times_s[step]
+        while len(self.replans) < self._replans_by(time_s):
+            self._replan(round(len(self.replans) * self._settings.interval_s, 9))
+        held = self._held.at(time_s)
+        return held[is_feasible(position_km, held, self._settings.max_range_km)]
 
     def _replan(self, time_s: float) -> None:
-        world, scenario = self._world, self._world.scenario
+        world, before = self._world, self._held.at(time_s - 1e-6)
         window = Window(
-            time_s, world.constellation, scenario.topology, scenario.radio, self._held, self._report
+            time_s,
+            world.constellation,
+            self._settings,
+            world.scenario.radio,
+            before.copy(),
+            self._report,
+            lambda: self._attachments.demands(time_s, time_s + self._settings.interval_s),
+            self._chooser.notes,
         )
-        links = validated(self._algorithm(window), window)
-        kept = int(np.isin(link_keys(links), link_keys(self._held)).sum())
-        self.replans.append(Replan(time_s, len(links), len(links) - kept, len(self._held) - kept))
-        self._held = links
+        self._held = validated(self._chooser.algorithm(window), window)
+        links = self._held.at(time_s)
+        kept = int(np.isin(link_keys(links), link_keys(before)).sum())
+        self.replans.append(Replan(time_s, len(links), len(links) - kept, len(before) - kept))
+
+    def _replans_by(self, time_s: float) -> int:
+        return math.floor(time_s / self._settings.interval_s + 1e-9) + 1
 
     def _report(self, stage: str, done: int, total: int) -> None:
-        replans = math.floor(self._world.times_s[-1] / self._world.scenario.topology.interval_s + 1e-9) + 1
+        replans = self._replans_by(self._world.times_s[-1])
         self._progress("Choosing links", len(self.replans) * total + done + 1, replans * total)
+
+
+class _Attachments:
+    """Each station's satellite at each step with no fault, worked out only if an algorithm asks."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._ground: list[Ints] = []
+
+    def demands(self, start_s: float, end_s: float) -> list[Demand]:
+        world, demands = self._world, []
+        first, last = np.searchsorted(world.times_s, [start_s - 1e-9, end_s - 1e-9])
+        while len(self._ground) < last:
+            geometry = world.geometry(world.position_km(len(self._ground)), NO_LINKS)
+            previous = self._ground[-1] if self._ground else NO_LINKS
+            # With no flow to route, `selection: route` gives each station its nearest satellite.
+            self._ground.append(world.solve(geometry, Conditions(), previous, flows=NO_LINKS).ground.ends)
+        for step in range(first, last):
+            satellite = np.full(len(world.nodes), -1)
+            satellite[self._ground[step][:, 1]] = self._ground[step][:, 0]
+            ends = satellite[world.flows]
+            time_s = float(world.times_s[step])
+            demands += [(time_s, a, b) for a, b in ends[(ends >= 0).all(axis=1)].tolist()]
+        return demands

@@ -7,14 +7,13 @@ from spacenet.arrays import Bools, Floats, Ints
 from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.loading import load_constellation
 from spacenet.planning.conditions import Schedule, named_nodes, read_schedule
-from spacenet.planning.isls import IslPlanner, Replan
+from spacenet.planning.isls import Chooser, IslPlanner, Replan
 from spacenet.planning.lives import Lives, LivesRecorder
 from spacenet.planning.network import Links, ground_links, isl_links
 from spacenet.planning.routes import Routes
 from spacenet.planning.world import NO_LINKS, World
 from spacenet.progress import Progress, no_progress
 from spacenet.scenario.schema import Scenario
-from spacenet.topology.registry import find_algorithm
 from spacenet.topology.window import Algorithm
 
 
@@ -30,6 +29,7 @@ class Timeline:
     isls: Lives
     ground: Lives
     routes: Sequence[Routes]
+    chooser: Chooser
 
     def links(self, step: int) -> Links:
         """Everything that is up at a step."""
@@ -56,17 +56,23 @@ def make_timeline(
     constellation: Constellation | None = None,
     progress: Progress = no_progress,
 ) -> Timeline:
-    algorithm = algorithm or find_algorithm(scenario)
+    chooser = Chooser.of(scenario, algorithm)
     world, schedule = load_world(scenario, constellation)
-    planner = IslPlanner(world, algorithm, progress)
-    return _follow(world, schedule, planner.links_at, planner.replans, None, progress)
+    planner = IslPlanner(world, chooser, progress)
+    return _follow(world, schedule, planner.links_at, planner.replans, chooser, None, progress)
 
 
 def reroute(timeline: Timeline, schedule: Schedule, live: Bools) -> Timeline:
     """The same topology under other faults, with only the `live` nodes to carry traffic."""
     intended = timeline.intended
     return _follow(
-        timeline.world, schedule, lambda step, _: intended.at(step), timeline.replans, live, no_progress
+        timeline.world,
+        schedule,
+        lambda step, _: intended.at(step),
+        timeline.replans,
+        timeline.chooser,
+        live,
+        no_progress,
     )
 
 
@@ -75,6 +81,7 @@ def _follow(
     schedule: Schedule,
     links_at: Callable[[int, Floats], Ints],
     replans: Sequence[Replan],
+    chooser: Chooser,
     live: Bools | None,
     progress: Progress,
 ) -> Timeline:
@@ -90,4 +97,4 @@ def _follow(
         ground.add(attached)
         routes.append(step.routes)
         progress("Finding paths", index + 1, len(world.times_s))
-    return Timeline(world, schedule, replans, intended.lives(), isls.lives(), ground.lives(), routes)
+    return Timeline(world, schedule, replans, intended.lives(), isls.lives(), ground.lives(), routes, chooser)

@@ -12,6 +12,7 @@ from spacenet.planning.outcome import flow_figures, outage_warnings
 from spacenet.planning.routes import OK, STATUSES
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
+from spacenet.results.algorithm_copy import keep_algorithm
 from spacenet.results.folder import RunFolder
 from spacenet.results.tables import COLUMNS, number_cell, text_cell, write_rows
 from spacenet.scenario.constellation import ConstellationSpec
@@ -24,7 +25,7 @@ Summary = dict[str, Any]
 
 def write_plan(folder: RunFolder, timeline: Timeline) -> Summary:
     """Everything that `plan` leaves. The summary comes last, as the sign that the rest is whole."""
-    write_inputs(folder, timeline.world)
+    write_inputs(folder, timeline)
     write_timeline(folder, timeline)
     folder.write("events.jsonl", "".join(map(event_line, planned_events(timeline))))
     summary = plan_summary(timeline)
@@ -32,8 +33,9 @@ def write_plan(folder: RunFolder, timeline: Timeline) -> Summary:
     return summary
 
 
-def write_inputs(folder: RunFolder, world: World) -> None:
-    scenario = world.scenario
+def write_inputs(folder: RunFolder, timeline: Timeline) -> None:
+    world = timeline.world
+    scenario = world.scenario.model_copy(update={"topology": keep_algorithm(folder, timeline)})
     folder.write("elements.csv", omm_csv(world.constellation.elements))
     if not world.constellation.synthetic:
         scenario = scenario.model_copy(update={"constellation": ConstellationSpec(elements="elements.csv")})
@@ -73,7 +75,8 @@ def plan_summary(timeline: Timeline) -> Summary:
         "start": instant_text(constellation.start),
         "duration_s": scenario.duration_s,
         "step_s": scenario.step_s,
-        "algorithm": scenario.topology.algorithm,
+        "algorithm": timeline.chooser.name,
+        "topology": {"notes": timeline.chooser.notes.lines, **timeline.chooser.notes.figures},
         "synthetic": constellation.synthetic,
         "source": scenario.constellation.elements or scenario.constellation.name or "Walker shells",
         "satellites": constellation.accounts(),

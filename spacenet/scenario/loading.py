@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from spacenet.errors import InputError, choices
 from spacenet.scenario.bundled import bundled
+from spacenet.scenario.network import split_plugin
 from spacenet.scenario.origin import Origin
 from spacenet.scenario.problems import explain
 from spacenet.scenario.schema import Scenario
@@ -112,7 +113,17 @@ def _override(data: dict[str, Any], dotted_key: str, value: Any, origin: Origin)
     origin.overridden.add((*parents, last))
 
 
+def _anchor_topology(topology: Any, base: Path) -> None:
+    if not isinstance(topology, dict):
+        return
+    if isinstance(topology.get("path"), str | os.PathLike):
+        topology["path"] = os.path.abspath(base / os.path.expanduser(topology["path"]))
+    if plugin := split_plugin(str(topology.get("algorithm"))):
+        topology["algorithm"] = f"{os.path.abspath(base / os.path.expanduser(plugin[0]))}:{plugin[1]}"
+
+
 def _anchor_paths(data: dict[str, Any], base: Path) -> None:
+    _anchor_topology(data.get("topology"), base)
     constellation = data.get("constellation")
     if isinstance(constellation, dict) and isinstance(constellation.get("elements"), str | os.PathLike):
         constellation["elements"] = os.path.abspath(base / os.path.expanduser(constellation["elements"]))

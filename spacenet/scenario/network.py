@@ -23,12 +23,20 @@ class Weights(Section):
 
 class Topology(Section):
     algorithm: str = "dotd"
+    path: str | None = None
     ports: int = Field(default=4, ge=1, le=64)
     interval_s: PositiveSeconds = Field(default=600.0, alias="interval")
     horizon_s: Seconds = Field(default=600.0, alias="horizon")
     slot_s: PositiveSeconds = Field(default=10.0, alias="slot")
     max_range_km: float = Field(default=7000.0, gt=0)
     weights: Weights = Weights()
+    favour_flows: bool = False
+
+
+def split_plugin(algorithm: str) -> tuple[str, str] | None:
+    """The file and the function of `file.py:function`."""
+    file, _, function = algorithm.rpartition(":")
+    return (file, function) if file.endswith(".py") and function else None
 
 
 class Ground(Section):

@@ -1,15 +1,41 @@
 """Finds the algorithm that a scenario names."""
 
+from collections.abc import Callable
+from pathlib import Path
+
 from spacenet.errors import choices
+from spacenet.scenario.network import split_plugin
 from spacenet.scenario.schema import Scenario
 from spacenet.topology.dotd import dotd
+from spacenet.topology.greedy import greedy
+from spacenet.topology.plugin import Plugin
+from spacenet.topology.replay import Replay
 from spacenet.topology.window import Algorithm
 
-_BUILT_IN: dict[str, Algorithm] = {"dotd": dotd}
+BUILT_IN: dict[str, Callable[[], Algorithm]] = {
+    "dotd": lambda: dotd,
+    "greedy": lambda: greedy,
+}
+"""Each makes an algorithm for one run, because some remember things from one re-plan to the next."""
 
 
 def find_algorithm(scenario: Scenario) -> Algorithm:
-    name = scenario.topology.algorithm
-    if name not in _BUILT_IN:
-        raise scenario.error(("topology", "algorithm"), f"{name!r} is unknown. {choices(name, _BUILT_IN)}")
-    return _BUILT_IN[name]
+    name, path = scenario.topology.algorithm, scenario.topology.path
+    if name in BUILT_IN:
+        return BUILT_IN[name]()
+    if name == "file":
+        if path is None:
+            problem = "`file` needs topology.path: Hypatia's isls.txt, or a run's isls.csv"
+            raise scenario.error(("topology", "algorithm"), problem)
+        return Replay(Path(path))
+    if plugin := split_plugin(name):
+        return Plugin(Path(plugin[0]), plugin[1])
+    hint = f"{choices(name, [*BUILT_IN, 'file'])} For your own, write FILE.py:FUNCTION"
+    raise scenario.error(("topology", "algorithm"), f"{name!r} is unknown. {hint}")
+
+
+def algorithm_name(algorithm: Algorithm) -> str:
+    """For an algorithm that came as a callable, or from a file whose folder is of no interest."""
+    if isinstance(algorithm, Plugin):
+        return f"{algorithm.path.name}:{algorithm.function}"
+    return f"python:{getattr(algorithm, '__name__', type(algorithm).__name__)}"

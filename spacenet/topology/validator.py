@@ -1,44 +1,104 @@
 """The paper's constraints C1 to C4, checked on whatever any algorithm returns."""
 
-from collections.abc import Iterable
+import reprlib
+from collections.abc import Iterable, Mapping
+from numbers import Integral
 
 import numpy as np
 
-from spacenet.arrays import Ints, link_keys, links_from_keys
+from spacenet.arrays import Ints
 from spacenet.errors import InputError
 from spacenet.links.sight import ATMOSPHERE_RADIUS_KM, measure_links
+from spacenet.topology.standing import Standing
 from spacenet.topology.window import Window
 
+_WANTED = "Return pairs of satellite indices, such as [(0, 1), (1, 2)]"
 
-def validated(chosen: Ints | Iterable[tuple[int, int]], window: Window) -> Ints:
-    """The links as sorted (low, high) rows.
+
+def validated(chosen: object, window: Window) -> Standing:
+    """The links in order, each once.
 
     A pair stands for both directions, so giving it either way round, or both, is one duplex link (C2).
+    Plain pairs must meet C3 and C4 now. Standing links meet them by being down whenever they would not.
     """
-    links = np.asarray(chosen if isinstance(chosen, np.ndarray) else list(chosen), dtype=np.int64)
-    links = links_from_keys(np.unique(link_keys(np.sort(links.reshape(-1, 2), axis=1))))
-    length_km, closest_km = measure_links(window.position_km(window.time_s), links)
-    settings = window.settings
-    for row in np.flatnonzero(links[:, 0] == links[:, 1]):
-        raise _broken(window, links[row], "C2 (duplex): a link joins two different satellites")
-    for row in np.flatnonzero(~(closest_km > ATMOSPHERE_RADIUS_KM)):
-        detail = f"it passes {closest_km[row]:,.0f} km from the Earth's centre"
-        raise _broken(
-            window, links[row], f"C3 (line of sight): {detail}, under {ATMOSPHERE_RADIUS_KM:,.0f} km"
+    given = chosen if isinstance(chosen, Standing) else Standing.always(_as_pairs(chosen, window))
+    held = given.merged()
+    for row in np.flatnonzero(held.links[:, 0] == held.links[:, 1]):
+        raise _broken(window, held.links[row], "C2 (duplex): a link joins two different satellites")
+    if not isinstance(chosen, Standing):
+        _check_sight(held.links, window)
+    _check_ports(held, window)
+    return held
+
+
+def _as_pairs(chosen: object, window: Window) -> Ints:
+    """Strict, because NumPy would turn 1.7 into satellite 1, -1 into the last one, and triples into pairs."""
+    if isinstance(chosen, np.ndarray) and chosen.dtype.kind in "iu" and chosen.shape[1:] == (2,):
+        outside = ((chosen < 0) | (chosen >= window.satellites)).any(axis=1)
+        if not outside.any():
+            return np.array(chosen, np.int64)
+    if isinstance(chosen, np.ndarray):
+        chosen = chosen.tolist()
+    if not isinstance(chosen, Iterable) or isinstance(chosen, str | bytes):
+        raise _error(window, f"it returned {reprlib.repr(chosen)}. {_WANTED}")
+    return np.array([_as_pair(item, window) for item in chosen], np.int64).reshape(-1, 2)
+
+
+def _as_pair(item: object, window: Window) -> list[int]:
+    is_collection = isinstance(item, Iterable) and not isinstance(item, str | bytes | Mapping)
+    ends = list(item) if isinstance(item, Iterable) and is_collection else []
+    if len(ends) != 2 or not all(isinstance(end, Integral) and not isinstance(end, bool) for end in ends):
+        raise _error(window, f"{reprlib.repr(item)} is not a pair of whole numbers. {_WANTED}")
+    a, b = map(int, ends)
+    if not (0 <= a < window.satellites and 0 <= b < window.satellites):
+        raise _error(
+            window,
+            f"link ({a}, {b}) names a satellite that does not exist. "
+            f"Give indices from 0 to {window.satellites - 1}, not catalogue numbers",
         )
-    for row in np.flatnonzero(~(length_km < settings.max_range_km)):
-        detail = f"it is {length_km[row]:,.0f} km long and topology.max_range_km is {settings.max_range_km:g}"
-        raise _broken(window, links[row], f"C4 (range): {detail}")
-    degree = np.bincount(links.ravel())
-    for satellite in np.flatnonzero(degree > settings.ports):
-        detail = f"satellite {window.constellation.numbers[satellite]} has {degree[satellite]} links"
-        last = links[(links == satellite).any(axis=1)][-1]
-        raise _broken(window, last, f"C1 (ports): {detail} and topology.ports is {settings.ports}")
-    return links
+    return [a, b]
 
 
-def _broken(window: Window, link: Ints, constraint: str) -> InputError:
+def _check_sight(links: Ints, window: Window) -> None:
+    length_km, closest_km = measure_links(window.position_km(window.time_s), links)
+    max_range_km = window.settings.max_range_km
+    for row in np.flatnonzero(~((closest_km > ATMOSPHERE_RADIUS_KM) & (length_km < max_range_km))):
+        faults = []
+        if np.isnan(length_km[row]):
+            faults.append("C3 (line of sight): one end has decayed and has no position")
+        if closest_km[row] <= ATMOSPHERE_RADIUS_KM:
+            faults.append(
+                f"C3 (line of sight): it passes {closest_km[row]:,.0f} km from the Earth's centre, "
+                f"under {ATMOSPHERE_RADIUS_KM:,.0f} km"
+            )
+        if length_km[row] >= max_range_km:
+            faults.append(
+                f"C4 (range): it is {length_km[row]:,.0f} km long "
+                f"and topology.max_range_km is {max_range_km:g}"
+            )
+        raise _broken(window, links[row], "; and ".join(faults))
+
+
+def _check_ports(held: Standing, window: Window) -> None:
+    """Count each satellite's links through time. A port that is freed can be taken at the same instant."""
+    satellite = np.tile(held.links.ravel(), 2)
+    time_s = np.repeat(np.concatenate((held.start_s, held.end_s)), 2)
+    change = np.repeat([1, -1], held.links.size)
+    order = np.lexsort((change, time_s, satellite))
+    ports = window.settings.ports
+    for event in order[np.cumsum(change[order]) > ports]:
+        when_s = max(window.time_s, float(time_s[event]))
+        count = int((held.at(when_s) == satellite[event]).sum())
+        number = window.constellation.numbers[satellite[event]]
+        detail = f"C1 (ports): satellite {number} has {count} links and topology.ports is {ports}"
+        raise _broken(window, held.links[event // 2], detail, when_s)
+
+
+def _broken(window: Window, link: Ints, constraint: str, time_s: float | None = None) -> InputError:
     a, b = window.constellation.numbers[link]
-    return InputError(
-        f"Algorithm {window.settings.algorithm}, at {window.time_s:g} s: link {a}:{b} breaks {constraint}."
-    )
+    return _error(window, f"link {a}:{b} (indices {link[0]} and {link[1]}) breaks {constraint}", time_s)
+
+
+def _error(window: Window, problem: str, time_s: float | None = None) -> InputError:
+    time_s = window.time_s if time_s is None else time_s
+    return InputError(f"Algorithm {window.settings.algorithm}, at {time_s:g} s: {problem}.")
