@@ -8,13 +8,14 @@ from typing import Annotated
 import typer
 
 from spacenet import __version__
-from spacenet.cli import plan, validate
+from spacenet.cli import compare, plan, validate
 from spacenet.errors import RunError, SpaceNetError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command()(plan.plan)
+app.command()(compare.compare)
 app.command()(validate.validate)
 
 

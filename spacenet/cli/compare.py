@@ -1,0 +1,61 @@
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from spacenet.cli import options
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    CSV = "csv"
+    JSON = "json"
+
+
+Algorithms = Annotated[
+    str | None,
+    typer.Option(
+        "--algorithms",
+        metavar="A,B,...",
+        help="Names or FILE.py:FUNCTION. Default: every built-in one, and the scenario's own.",
+    ),
+]
+Printed = Annotated[Format, typer.Option("--format", help="How to print the table. All three are saved.")]
+
+
+def compare(
+    source: options.ScenarioArgument,
+    algorithms: Algorithms = None,
+    elements: options.Elements = None,
+    algorithm: options.AlgorithmName = None,
+    duration: options.Duration = None,
+    assignments: options.Assignments = None,
+    out: options.Out = None,
+    printed: Printed = Format.TEXT,
+) -> None:
+    """Rank topology algorithms on one scenario. No root, no packets."""
+    from spacenet.cli.plan_text import satellites_line
+    from spacenet.cli.terminal import note, show_progress, warn
+    from spacenet.report.comparison import running, tables
+    from spacenet.report.comparison.entrants import entrants_of
+    from spacenet.results.folder import RunFolder
+
+    scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
+    names = None
+    if algorithms is not None:
+        names = [name.strip() for name in [*algorithms.split(","), algorithm or ""] if name.strip()]
+    entrants = entrants_of(scenario, names)
+    folder = RunFolder.claim(out, f"{scenario.name}-compare")
+    try:
+        with show_progress() as progress:
+            record = running.compare(entrants, folder, progress)
+    finally:
+        folder.release_if_unused()
+    for warning in record["warnings"]:
+        warn(warning)
+    say = print if printed is Format.TEXT else note
+    say(satellites_line(record))
+    say(f"{record['duration_s']:g} s from {record['start']} in steps of {record['step_s']:g} s\n")
+    writers = {Format.TEXT: tables.as_text, Format.CSV: tables.as_csv, Format.JSON: tables.as_json}
+    print(writers[printed](record), end="")
+    say(f"\nTables, figures and a run folder for each algorithm: {folder.path}")
