@@ -30,8 +30,11 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """For a part of a hot loop. It is compiled into its callers; called from Python, it runs as Python."""
-    return cast(Callable[P, R], register_jitable(forceinline=True, **_OPTIONS)(function))
+    """For a part of a hot loop. It is compiled into its callers; called from Python, it runs as Python.
+
+    It counts no references, which would slow a short loop, so it cannot make an array.
+    """
+    return cast(Callable[P, R], register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]

@@ -26,8 +26,9 @@ def measure_pair(position_km: Floats, a: int, b: int) -> tuple[float, float]:
 
 
 @inlined
-def feasible_length_km(position_km: Floats, low: int, high: int, max_range_km: float) -> float:
+def feasible_length_km(position_km: Floats, a: int, b: int, max_range_km: float) -> float:
     """The length of a link that meets C3 and C4, and -1 for any other."""
+    low, high = (a, b) if a < b else (b, a)  # Rounding must not depend on which end asks.
     length_km, closest_km = measure_pair(position_km, low, high)
     return length_km if length_km < max_range_km and closest_km > ATMOSPHERE_RADIUS_KM else -1.0
 

@@ -1,17 +1,57 @@
 """The worth of a link by the paper's Eq. 11 to 13."""
 
+import math
+from typing import NamedTuple
+
 from spacenet.arrays import Floats
-from spacenet.scenario.network import Topology, Weights
+from spacenet.compiled import inlined
+from spacenet.links.budget import NEAREST_KM, isl_snr_at_1_km
+from spacenet.scenario.network import Radio, Topology, Weights
 
 
 def link_score(
     weights: Weights, rate_mbps: Floats, length_km: Floats, max_rate_mbps: float, max_length_km: float
 ) -> Floats:
     """Eq. 13 without its churn term. Latency is length over c, so lengths give the same ratio."""
+    rate_share = rate_mbps / max_rate_mbps if max_rate_mbps > 0 else rate_mbps
     latency_share = length_km / max_length_km if max_length_km > 0 else length_km
-    return weights.capacity * (rate_mbps / max_rate_mbps) + weights.latency * (1 - latency_share)
+    return weights.capacity * rate_share + weights.latency * (1 - latency_share)
 
 
 def churn_bonus(settings: Topology) -> float:
-    """Eq. 13's reward for a link that is already there."""
-    return (1 - settings.weights.capacity - settings.weights.latency) / settings.ports
+    """Eq. 13's reward for a link that is already there. Rounding must not turn it into a penalty."""
+    return max(0.0, 1 - settings.weights.capacity - settings.weights.latency) / settings.ports
+
+
+class Scale(NamedTuple):
+    """All that Eq. 13 needs, in a form that compiled code takes."""
+
+    max_range_km: float
+    bandwidth_mhz: float
+    snr_at_1_km: float
+    capacity_weight: float
+    latency_weight: float
+    churn_bonus: float
+    max_rate_mbps: float = 0.0
+    max_length_km: float = 0.0
+
+
+def first_scale(settings: Topology, radio: Radio) -> Scale:
+    """Before any slot, when both maxima of Eq. 12 are zero."""
+    link = (settings.max_range_km, radio.bandwidth_mhz, isl_snr_at_1_km(radio))
+    weights = (settings.weights.capacity, settings.weights.latency, churn_bonus(settings))
+    return Scale(*map(float, link + weights))
+
+
+@inlined
+def pair_rate_mbps(scale: Scale, length_km: float) -> float:
+    range_km = length_km if length_km > NEAREST_KM else NEAREST_KM
+    return scale.bandwidth_mhz * math.log2(1 + scale.snr_at_1_km / (range_km * range_km))
+
+
+@inlined
+def pair_score(scale: Scale, length_km: float) -> float:
+    """`link_score` of one pair. It never rises with length."""
+    rate_share = pair_rate_mbps(scale, length_km) / scale.max_rate_mbps if scale.max_rate_mbps > 0 else 0.0
+    latency_share = length_km / scale.max_length_km if scale.max_length_km > 0 else 0.0
+    return scale.capacity_weight * rate_share + scale.latency_weight * (1 - latency_share)

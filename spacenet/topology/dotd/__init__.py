@@ -1,0 +1,32 @@
+"""DoTD (Ron et al.), as docs/model.md reads it."""
+
+import numpy as np
+
+from spacenet.arrays import Ints
+from spacenet.topology.dotd.lasting import LastingPairs
+from spacenet.topology.dotd.maxima import with_maxima
+from spacenet.topology.dotd.partners import partner_table
+from spacenet.topology.dotd.slot import link_slot
+from spacenet.topology.matching import best_first
+from spacenet.topology.score import first_scale
+from spacenet.topology.window import Window
+
+
+def dotd(window: Window) -> Ints:
+    satellites, ports, times_s = len(window.constellation), window.settings.ports, window.slot_times_s
+    scale, history = first_scale(window.settings, window.radio), np.zeros(satellites)
+    in_force = linked = partner_table(window.links_in_force, satellites)
+    ends_km = [window.position_km(time_s) for time_s in {times_s[0], times_s[-1]}]
+    with LastingPairs(ends_km, scale.max_range_km) as lasting:
+        for slot, time_s in enumerate(times_s):
+            window.progress("slots", slot, len(times_s))
+            position_km = window.position_km(time_s)
+            scale = with_maxima(scale, position_km)
+            lasting.add_slot(position_km, scale, linked, history)
+            links, worth = link_slot(position_km, scale, linked, history, ports)
+            # Eq. 16: each end gains the link's worth and the history of the other end.
+            alpha = worth[:, None] + history[links[:, ::-1]]
+            history = np.bincount(links.ravel(), alpha.ravel(), satellites) / ports
+            linked = partner_table(links, satellites)
+        pairs, score = lasting.window_scores(in_force, scale.churn_bonus)
+    return pairs[best_first(pairs, score, satellites, ports)]

@@ -1,0 +1,171 @@
+"""The links of one slot (Eq. 14 and 15), found without listing or sorting the feasible pairs.
+
+In α[i,j] = A[i,j] + Π[j], the history is j's alone. So j's best pair is with its nearest free neighbour, or
+with a partner of the slot before. Each satellite bids its best pair, and the highest bid is the next pair that
+a sort of them all would reach. A bid can only fall as ports fill, so a stale one is renewed when it leads.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spacenet.arrays import Floats, Ints, link_keys
+from spacenet.compiled import compiled, inlined
+from spacenet.links.sight import SLACK_KM, feasible_length_km
+from spacenet.topology.dotd.maxima import along_x
+from spacenet.topology.dotd.partners import NOBODY, add_partners, are_partners
+from spacenet.topology.score import Scale, pair_score
+
+_ROUNDING = 1e-12
+"""Far more than rounding can add to the score of a longer link."""
+
+
+class _Slot(NamedTuple):
+    position_km: Floats
+    history: Floats
+    linked_before: Ints
+    linked: Ints
+    """A partner table with a column per port, so a satellite is full once its last column is taken."""
+    place: Ints
+    """Where each satellite stands in order of x. The next three are indexed by that place."""
+    satellite: Ints
+    sorted_km: Floats
+    next_free: Ints
+    """A doubly linked list of the places that have a free port: column 0 leads down, column 1 up."""
+
+
+class _Bid(NamedTuple):
+    alpha: float
+    worth: float
+    other: int
+    reach_km: float
+    """No satellite further off than this can make a better one."""
+
+
+def link_slot(
+    position_km: Floats, scale: Scale, linked_before: Ints, history: Floats, ports: int
+) -> tuple[Ints, Floats]:
+    """The slot's links as sorted (low, high) rows, and the worth A of each."""
+    satellites, order = len(position_km), along_x(position_km)
+    places = np.arange(len(order))
+    place = np.full(satellites, NOBODY, np.int64)
+    place[order] = places
+    next_free = np.column_stack((places - 1, places + 1))
+    next_free[-1:, 1] = NOBODY
+    linked = np.full((satellites, ports), NOBODY, np.int64)
+    slot = _Slot(position_km, history, linked_before, linked, place, order, position_km[order], next_free)
+    links, worth = np.empty((satellites * ports // 2, 2), np.int64), np.empty(satellites * ports // 2)
+    bids = np.empty(satellites), np.empty(satellites), np.empty(satellites, np.int64)
+    count = _auction(slot, scale, *bids, np.tile(np.arange(satellites), 2), links, worth)
+    rows = np.argsort(link_keys(links[:count]))
+    return links[rows], worth[rows]
+
+
+@compiled
+def _auction(
+    slot: _Slot,
+    scale: Scale,
+    alpha: Floats,
+    bid_worth: Floats,
+    wanted: Ints,
+    leaders: Ints,
+    links: Ints,
+    worth: Floats,
+) -> int:
+    """Fills `links` and `worth`, and returns how many there are.
+
+    Satellite j bids `alpha[j]` for `wanted[j]`. `leaders` is a tournament tree: its second half lists the
+    satellites, and node n holds the winner of nodes 2n and 2n + 1, so node 1 holds the highest bidder.
+    """
+    count = 0
+    for j in range(len(alpha)):
+        alpha[j], bid_worth[j], wanted[j], _ = _best_bid(slot, scale, j)
+    for node in range(len(alpha) - 1, 0, -1):
+        _play(leaders, node, alpha, wanted)
+    while len(alpha) and wanted[leaders[1]] != NOBODY:
+        j = leaders[1]
+        i = wanted[j]
+        if _is_open(slot.linked, i, j):
+            links[count, 0], links[count, 1] = (i, j) if i < j else (j, i)
+            worth[count] = bid_worth[j]
+            count += 1
+            _link(slot, i, j)
+        alpha[j], bid_worth[j], wanted[j], _ = _best_bid(slot, scale, j)
+        node = (len(alpha) + j) // 2
+        while node:
+            _play(leaders, node, alpha, wanted)
+            node //= 2
+    return count
+
+
+@inlined
+def _best_bid(slot: _Slot, scale: Scale, j: int) -> _Bid:
+    bid = _Bid(-math.inf, 0.0, NOBODY, scale.max_range_km + SLACK_KM)
+    if slot.place[j] == NOBODY or slot.linked[j, -1] != NOBODY:
+        return bid
+    for i in slot.linked_before[j]:
+        if i != NOBODY:
+            bid = _better(slot, scale, bid, i, j, scale.churn_bonus)
+    x, y, z = slot.position_km[j, 0], slot.position_km[j, 1], slot.position_km[j, 2]
+    for side in range(2):
+        place = slot.next_free[slot.place[j], side]
+        while place != NOBODY:
+            at = np.uint64(place)
+            dx, dy, dz = slot.sorted_km[at, 0] - x, slot.sorted_km[at, 1] - y, slot.sorted_km[at, 2] - z
+            if abs(dx) > bid.reach_km:
+                break
+            if dx * dx + dy * dy + dz * dz < bid.reach_km * bid.reach_km:
+                bid = _better(slot, scale, bid, slot.satellite[at], j, 0.0)
+            place = slot.next_free[at, side]
+    return bid
+
+
+@inlined
+def _better(slot: _Slot, scale: Scale, bid: _Bid, i: int, j: int, bonus: float) -> _Bid:
+    """j's bid, once it has also looked at i. Of two that tie, the lower number wins."""
+    if not _is_open(slot.linked, i, j):
+        return bid
+    length_km = feasible_length_km(slot.position_km, i, j, scale.max_range_km)
+    if length_km < 0:
+        return bid
+    alpha, worth, other, reach_km = bid
+    offer = pair_score(scale, length_km) + bonus
+    if offer + slot.history[j] > alpha or (offer + slot.history[j] == alpha and i < other):
+        alpha, worth, other = offer + slot.history[j], offer, i
+    # Where the score is flat, as with weights of zero, a distant satellite may still win by its number.
+    beyond_km = length_km + SLACK_KM
+    if beyond_km < reach_km and pair_score(scale, beyond_km) + _ROUNDING + slot.history[j] < alpha:
+        reach_km = beyond_km + SLACK_KM
+    return _Bid(alpha, worth, other, reach_km)
+
+
+@inlined
+def _is_open(linked: Ints, i: int, j: int) -> bool:
+    return linked[i, -1] == NOBODY and linked[j, -1] == NOBODY and not are_partners(linked, j, i)
+
+
+@inlined
+def _link(slot: _Slot, i: int, j: int) -> None:
+    add_partners(slot.linked, i, j)
+    for end in (i, j):
+        if slot.linked[end, -1] != NOBODY:
+            down, up = slot.next_free[slot.place[end], 0], slot.next_free[slot.place[end], 1]
+            if down != NOBODY:
+                slot.next_free[down, 1] = up
+            if up != NOBODY:
+                slot.next_free[up, 0] = down
+
+
+@inlined
+def _play(leaders: Ints, node: int, alpha: Floats, wanted: Ints) -> None:
+    a, b = leaders[2 * node], leaders[2 * node + 1]
+    if alpha[a] == alpha[b]:
+        leaders[node] = a if _pair_key(a, wanted[a]) < _pair_key(b, wanted[b]) else b
+    else:
+        leaders[node] = a if alpha[a] > alpha[b] else b
+
+
+@inlined
+def _pair_key(i: int, j: int) -> int:
+    return i << 32 | j if i < j else j << 32 | i
