@@ -20,7 +20,7 @@ def plan(
     folder = RunFolder.claim(out, scenario.name)
     try:
         with show_progress() as progress:
-            summary = write_plan(folder, make_timeline(scenario, progress=progress))
+            summary = write_plan(folder, make_timeline(scenario, progress=progress), progress)
     finally:
         folder.release_if_unused()
     print_heading(summary)

@@ -35,7 +35,7 @@ def feasible_length_km(position_km: Floats, a: int, b: int, max_range_km: float)
 
 def measure_links(position_km: Floats, links: Ints) -> tuple[Floats, Floats]:
     length_km, closest_km = np.empty(len(links)), np.empty(len(links))
-    _measure_rows(position_km, links, length_km, closest_km)
+    _measure_rows(np.ascontiguousarray(position_km), np.ascontiguousarray(links), length_km, closest_km)
     return length_km, closest_km
 
 
@@ -137,10 +137,27 @@ def _keep_feasible(position_km: Floats, max_range_km: float, pairs: Ints, length
 
 def usable_range_km(station_km: Floats, zenith: Floats, satellite_km: Floats, ground: Ground) -> Floats:
     """Slant range from each station (rows) to each satellite (columns); infinite where it is not usable."""
-    offset_km = satellite_km[None, :, :] - station_km[:, None, :]
-    range_km = np.sqrt(np.einsum("ksx,ksx->ks", offset_km, offset_km))
-    height_km = np.einsum("ksx,kx->ks", offset_km, zenith)
-    usable = height_km >= range_km * math.sin(math.radians(ground.min_elevation_deg))
-    if ground.max_range_km is not None:
-        usable &= range_km <= ground.max_range_km
-    return np.where(usable, range_km, np.inf)
+    range_km = np.empty((len(station_km), len(satellite_km)))
+    least_sine = math.sin(math.radians(ground.min_elevation_deg))
+    most_km = math.inf if ground.max_range_km is None else float(ground.max_range_km)
+    _fill_ranges(station_km, zenith, satellite_km, least_sine, most_km, range_km)
+    return range_km
+
+
+@compiled
+def _fill_ranges(
+    station_km: Floats,
+    zenith: Floats,
+    satellite_km: Floats,
+    least_sine: float,
+    most_km: float,
+    range_km: Floats,
+) -> None:
+    for k in range(len(station_km)):
+        x, y, z = station_km[k, 0], station_km[k, 1], station_km[k, 2]
+        for s in range(len(satellite_km)):
+            dx, dy, dz = satellite_km[s, 0] - x, satellite_km[s, 1] - y, satellite_km[s, 2] - z
+            slant_km = math.sqrt(dx * dx + dy * dy + dz * dz)
+            height_km = dx * zenith[k, 0] + dy * zenith[k, 1] + dz * zenith[k, 2]
+            usable = height_km >= slant_km * least_sine and slant_km <= most_km
+            range_km[k, s] = slant_km if usable else math.inf

@@ -6,6 +6,7 @@ import numpy as np
 
 from spacenet.arrays import Bools, Floats, Ints
 from spacenet.links import budget
+from spacenet.links.sight import measure_links
 from spacenet.scenario.schema import Scenario
 from spacenet.topology.score import link_score
 
@@ -33,7 +34,9 @@ class Links:
         return budget.delay_ms(self.length_km)
 
     def only(self, rows: Bools | Ints) -> "Links":
-        return Links(self.ends[rows], self.length_km[rows], self.rate_mbps[rows], self.cost[rows])
+        # Taking rows of a matrix by number is several times quicker than masking them.
+        index = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Links(self.ends.take(index, 0), self.length_km[index], self.rate_mbps[index], self.cost[index])
 
     def joined(self, other: "Links") -> "Links":
         return Links(
@@ -64,9 +67,7 @@ def ground_links(scenario: Scenario, ends: Ints, position_km: Floats, loss_db: d
 
 
 def _length_km(ends: Ints, position_km: Floats) -> Floats:
-    offset_km = position_km[ends[:, 0]] - position_km[ends[:, 1]]
-    length_km: Floats = np.sqrt(np.einsum("lx,lx->l", offset_km, offset_km))
-    return np.maximum(length_km, budget.NEAREST_KM)
+    return np.maximum(measure_links(position_km, ends)[0], budget.NEAREST_KM)
 
 
 def _cost(scenario: Scenario, length_km: Floats) -> Floats:

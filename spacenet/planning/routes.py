@@ -39,14 +39,16 @@ def find_routes(links: Links, flows: Ints, satellites: int, nodes: int) -> Route
     graph, link_of_edge = _directed(links, satellites, nodes)
     sources, tree_of_flow = np.unique(flows[:, 0], return_inverse=True)
     _, before = dijkstra(graph, indices=sources, return_predecessors=True)
-    arrivals = flows[:, 1] + nodes - satellites
-    offsets, path, one_way_ms, bottleneck_mbps = _trace(
-        before, tree_of_flow, arrivals, graph.indptr, graph.indices,
-        links.delay_ms[link_of_edge], links.rate_mbps[link_of_edge],
-    )  # fmt: skip
-    covered = np.isin(flows, links.ends[:, 1]).all(axis=1)
-    status = np.where(np.diff(offsets) > 0, OK, np.where(covered, PARTITIONED, NO_COVERAGE))
-    return Routes(status, one_way_ms, bottleneck_mbps, offsets, path)
+    trees = before, tree_of_flow, flows[:, 1] + nodes - satellites
+    offsets = np.zeros(len(flows) + 1, np.int64)
+    _count_hops(*trees, offsets)
+    path, figures = np.empty(offsets[-1], np.int64), np.full((2, len(flows)), np.nan)
+    edges = graph.indptr, graph.indices, link_of_edge
+    _trace(*trees, offsets, *edges, links.delay_ms, links.rate_mbps, path, figures)
+    has_link = np.zeros(nodes, bool)
+    has_link[links.ends[:, 1]] = True
+    unrouted = np.where(has_link[flows].all(axis=1), PARTITIONED, NO_COVERAGE)
+    return Routes(np.where(offsets[1:] > offsets[:-1], OK, unrouted), figures[0], figures[1], offsets, path)
 
 
 def _directed(links: Links, satellites: int, nodes: int) -> tuple[csr_array, Ints]:
@@ -55,11 +57,22 @@ def _directed(links: Links, satellites: int, nodes: int) -> tuple[csr_array, Int
     size = 2 * nodes - satellites
     tails = np.concatenate((low, high))
     heads = np.concatenate((np.where(high >= satellites, high + nodes - satellites, high), low))
-    order = np.argsort(tails, kind="stable")
-    first_edge = np.concatenate(([0], np.cumsum(np.bincount(tails, minlength=size))))
-    link_of_edge = order % max(len(links), 1)
-    edges = (links.cost[link_of_edge], heads[order].astype(np.int32), first_edge.astype(np.int32))
+    # NumPy sorts 16-bit integers by counting, in linear time.
+    order = np.argsort(tails.astype(np.min_scalar_type(size)), kind="stable")
+    first_edge = np.zeros(size + 1, np.int32)
+    np.cumsum(np.bincount(tails, minlength=size), out=first_edge[1:])
+    link_of_edge = np.tile(np.arange(len(links)), 2)[order]
+    edges = (links.cost[link_of_edge], heads[order].astype(np.int32), first_edge)
     return csr_array(edges, shape=(size, size)), link_of_edge
+
+
+@compiled
+def _count_hops(before: Ints, tree: Ints, arrivals: Ints, offsets: Ints) -> None:
+    for flow in range(len(tree)):
+        node, edges = arrivals[flow], 0
+        while before[tree[flow], node] >= 0:
+            node, edges = before[tree[flow], node], edges + 1
+        offsets[flow + 1] = offsets[flow] + (edges - 1 if edges else 0)
 
 
 @compiled
@@ -67,19 +80,16 @@ def _trace(
     before: Ints,
     tree: Ints,
     arrivals: Ints,
+    offsets: Ints,
     first_edge: Ints,
     heads: Ints,
+    link_of_edge: Ints,
     delay_ms: Floats,
     rate_mbps: Floats,
-) -> tuple[Ints, Ints, Floats, Floats]:
-    offsets = np.zeros(len(tree) + 1, np.int64)
-    for flow in range(len(tree)):
-        node, edges = arrivals[flow], 0
-        while before[tree[flow], node] >= 0:
-            node, edges = before[tree[flow], node], edges + 1
-        offsets[flow + 1] = offsets[flow] + max(edges - 1, 0)
-    path = np.empty(offsets[-1], np.int64)
-    one_way_ms, bottleneck_mbps = np.full(len(tree), np.nan), np.full(len(tree), np.nan)
+    path: Ints,
+    figures: Floats,
+) -> None:
+    """Walk each path backwards. Fills `path`, and `figures` with a row of delays and one of bottlenecks."""
     for flow in range(len(tree)):
         if offsets[flow] == offsets[flow + 1]:
             continue
@@ -89,8 +99,9 @@ def _trace(
             edge = first_edge[tail]
             while heads[edge] != node:
                 edge += 1
-            total_ms, least_mbps, node = total_ms + delay_ms[edge], min(least_mbps, rate_mbps[edge]), tail
+            link, node = link_of_edge[edge], tail
+            total_ms += delay_ms[link]
+            least_mbps = rate_mbps[link] if rate_mbps[link] < least_mbps else least_mbps
             if place >= offsets[flow]:
                 path[place] = tail
-        one_way_ms[flow], bottleneck_mbps[flow] = total_ms, least_mbps
-    return offsets, path, one_way_ms, bottleneck_mbps
+        figures[0, flow], figures[1, flow] = total_ms, least_mbps

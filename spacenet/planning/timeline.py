@@ -10,6 +10,7 @@ from spacenet.planning.conditions import Schedule, named_nodes, read_schedule
 from spacenet.planning.isls import Chooser, IslPlanner, Replan
 from spacenet.planning.lives import Lives, LivesRecorder
 from spacenet.planning.network import Links, ground_links, isl_links
+from spacenet.planning.route_history import RouteHistory
 from spacenet.planning.routes import Routes
 from spacenet.planning.world import NO_LINKS, World
 from spacenet.progress import Progress, no_progress
@@ -86,7 +87,7 @@ def _follow(
     progress: Progress,
 ) -> Timeline:
     intended, isls, ground = LivesRecorder(), LivesRecorder(), LivesRecorder()
-    routes, attached = [], NO_LINKS
+    routes, attached = RouteHistory(len(world.flows), world.nodes.satellites), NO_LINKS
     for index, time_s in enumerate(world.times_s):
         position_km = world.position_km(index)
         geometry = world.geometry(position_km, links_at(index, position_km))

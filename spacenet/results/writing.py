@@ -9,12 +9,13 @@ from spacenet.orbits.omm import omm_csv
 from spacenet.planning.happenings import Record, planned_events
 from spacenet.planning.lives import Lives
 from spacenet.planning.outcome import flow_figures, outage_warnings
-from spacenet.planning.routes import OK, STATUSES
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
+from spacenet.progress import Progress, no_progress
 from spacenet.results.algorithm_copy import keep_algorithm
 from spacenet.results.folder import RunFolder
-from spacenet.results.tables import COLUMNS, number_cell, text_cell, write_rows
+from spacenet.results.path_rows import path_lines
+from spacenet.results.tables import COLUMNS, text_cell, write_rows
 from spacenet.scenario.constellation import ConstellationSpec
 from spacenet.scenario.loading import scenario_yaml
 from spacenet.scenario.units import instant_text, number_text
@@ -23,10 +24,10 @@ FORMAT = 1
 Summary = dict[str, Any]
 
 
-def write_plan(folder: RunFolder, timeline: Timeline) -> Summary:
+def write_plan(folder: RunFolder, timeline: Timeline, progress: Progress = no_progress) -> Summary:
     """Everything that `plan` leaves. The summary comes last, as the sign that the rest is whole."""
     write_inputs(folder, timeline)
-    write_timeline(folder, timeline)
+    write_timeline(folder, timeline, progress)
     folder.write("events.jsonl", "".join(map(event_line, planned_events(timeline))))
     summary = plan_summary(timeline)
     write_summary(folder, summary)
@@ -42,12 +43,14 @@ def write_inputs(folder: RunFolder, timeline: Timeline) -> None:
     folder.write("scenario.yaml", scenario_yaml(scenario))
 
 
-def write_timeline(folder: RunFolder, timeline: Timeline) -> None:
+def write_timeline(folder: RunFolder, timeline: Timeline, progress: Progress = no_progress) -> None:
     world = timeline.world
     write_table(folder, "isls.csv", _life_rows(world, timeline.isls))
     ground = _life_rows(world, timeline.ground)
     write_table(folder, "ground.csv", ((*times, station, satellite) for *times, satellite, station in ground))
-    write_table(folder, "paths.csv", _path_rows(timeline))
+    with folder.replacing("paths.csv") as file:
+        write_rows(file, [COLUMNS["paths.csv"]])
+        file.writelines(path_lines(timeline, progress))
 
 
 def write_table(folder: RunFolder, name: str, rows: Iterable[Sequence[object]]) -> None:
@@ -91,20 +94,3 @@ def _life_rows(world: World, lives: Lives) -> Iterator[tuple[str, str, str, str]
     labels = [text_cell(label) for label in world.nodes.labels]
     for (low, high), start, end in zip(lives.links.tolist(), lives.start, lives.end, strict=True):
         yield times[start], times[end], labels[low], labels[high]
-
-
-def _path_rows(timeline: Timeline) -> Iterator[tuple[object, ...]]:
-    world, labels = timeline.world, timeline.world.nodes.labels
-    flows = [tuple(map(text_cell, flow)) for flow in world.scenario.flow_pairs]
-    for time_s, routes in zip(map(number_text, world.times_s), timeline.routes, strict=True):
-        for index, flow in enumerate(flows):
-            status, path = routes.status[index], routes.path(index)
-            yield (
-                time_s,
-                *flow,
-                STATUSES[status],
-                len(path) if status == OK else "",
-                number_cell(routes.one_way_ms[index], 6),
-                number_cell(routes.bottleneck_mbps[index], 3),
-                " ".join(labels[satellite] for satellite in path),
-            )

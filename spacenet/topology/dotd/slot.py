@@ -1,8 +1,8 @@
 """The links of one slot (Eq. 14 and 15), found without listing or sorting the feasible pairs.
 
 In α[i,j] = A[i,j] + Π[j], the history is j's alone. So j's best pair is with its nearest free neighbour, or
-with a partner of the slot before. Each satellite bids its best pair, and the highest bid is the next pair that
-a sort of them all would reach. A bid can only fall as ports fill, so a stale one is renewed when it leads.
+with a partner of the slot before. Each satellite bids its best pair, and the highest bid is the next pair
+that a sort of them all would reach. Bids only fall as ports fill, so a stale one is renewed when it leads.
 """
 
 import math
