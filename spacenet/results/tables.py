@@ -5,6 +5,9 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import IO
 
+from spacenet.scenario.files.cells import cell_text as cell_text
+from spacenet.scenario.files.cells import text_cell as text_cell
+
 COLUMNS = {
     "isls.csv": ("start_s", "end_s", "a", "b"),
     "ground.csv": ("start_s", "end_s", "station", "satellite"),
@@ -21,18 +24,6 @@ COLUMNS = {
     "ping.csv": ("time_s", "source", "destination", "rtt_ms", "predicted_rtt_ms"),
     "iperf.csv": ("time_s", "source", "destination", "mbps", "predicted_mbps"),
 }
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-
-
-def text_cell(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
-
-
-def cell_text(cell: str) -> str:
-    """The inverse of `text_cell`."""
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
 def number_cell(value: float | None, decimals: int) -> str:

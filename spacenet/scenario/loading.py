@@ -1,8 +1,8 @@
 """From a file or a bundled name, plus overrides, to a checked scenario; and back to YAML."""
 
-import copy
 import os
-from collections.abc import Iterable, Mapping
+import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,19 @@ from pydantic import ValidationError
 
 from spacenet.errors import InputError, choices
 from spacenet.scenario.bundled import bundled
+from spacenet.scenario.constellation import is_download
+from spacenet.scenario.files.text import excerpt, pasted_once, read_text
+from spacenet.scenario.keys import in_lower_case
+from spacenet.scenario.limits import MOST_SCENARIO_BYTES
 from spacenet.scenario.network import split_plugin
 from spacenet.scenario.origin import Origin
+from spacenet.scenario.overrides import apply_override, parse_overrides
 from spacenet.scenario.problems import explain
 from spacenet.scenario.schema import Scenario
+from spacenet.scenario.station_forms import match_station_names, resolve_stations
 from spacenet.scenario.yaml_text import read_yaml
+
+__all__ = ["load_scenario", "parse_overrides", "scenario_yaml"]
 
 
 def load_scenario(
@@ -27,32 +35,27 @@ def load_scenario(
     paths in a mapping or an override are relative to the working directory.
     """
     if isinstance(source, Mapping):
-        data, origin = copy.deepcopy(dict(source)), Origin()
+        origin, base = Origin(), Path()
+        data = in_lower_case(_copied(source), origin)
     else:
         path = _find(source)
-        origin = Origin(str(path))
-        data = _read(path, origin)
-        _anchor_paths(data, path.parent)
+        origin, base = Origin(str(path)), path.parent
+        data = in_lower_case(_read(path, origin), origin)
+    _anchor_paths(data, base)
     for key, value in (overrides or {}).items():
-        _override(data, key, copy.deepcopy(value), origin)
-    _anchor_paths(data, Path.cwd())
+        apply_override(data, key, _copied(value), origin)
+    data = in_lower_case(data, origin)
+    _anchor_paths(data, Path())
+    if "stations" in data:
+        data["stations"] = resolve_stations(data["stations"], origin)
+        data = in_lower_case(data, origin)
+        match_station_names(data)
     try:
         scenario = Scenario.model_validate(data)
     except ValidationError as error:
         raise explain(error, origin) from None
     scenario._origin = origin
     return scenario
-
-
-def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """Overrides from `KEY=VALUE` texts, where each value is YAML."""
-    overrides = {}
-    for assignment in assignments:
-        key, equals, value = assignment.partition("=")
-        if not (equals and key.strip()):
-            raise InputError(f"--set {assignment}: write KEY=VALUE, such as emulation.nodes=all.")
-        overrides[key.strip()] = read_yaml(value, Origin(f"--set {key}"))
-    return overrides
 
 
 def scenario_yaml(scenario: Scenario) -> str:
@@ -64,66 +67,49 @@ def scenario_yaml(scenario: Scenario) -> str:
     return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
 
 
+def _copied(value: Any) -> Any:
+    """Plain dicts and lists of our own, so that the caller's are never changed."""
+    if isinstance(value, Mapping):
+        return {key: _copied(inner) for key, inner in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def _find(source: str | os.PathLike[str]) -> Path:
     path, names = Path(source), bundled("configs")
-    if path.exists() and not path.is_dir():
+    if os.path.exists(path) and not path.is_dir():
         return path
-    if str(source) in names:
-        return names[str(source)]
-    if (path / "scenario.yaml").is_file():
+    if str(source).lower() in names:
+        return names[str(source).lower()]
+    if os.path.isfile(path / "scenario.yaml"):
         return path / "scenario.yaml"
     raise InputError(f"{source}: no such scenario file or bundled scenario. {choices(path.stem, names)}")
 
 
 def _read(path: Path, origin: Origin) -> dict[str, Any]:
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: cannot be read as text: {error}.") from None
-    data = read_yaml(text, origin)
+    text = read_text(path, MOST_SCENARIO_BYTES)
+    data = read_yaml(textwrap.dedent(pasted_once(text)), origin)
     if not isinstance(data, dict):
         raise InputError(
-            f"{path}: not a scenario. It needs at least the keys `constellation` and `stations`."
+            f"{path}: not a scenario, which has at least the keys `constellation` and `stations`. "
+            f"It begins {excerpt(text)}. A file of orbital elements goes after --elements."
         )
     return data
 
 
-def _override(data: dict[str, Any], dotted_key: str, value: Any, origin: Origin) -> None:
-    *parents, last = dotted_key.split(".")
-    section: Any = data
-    for depth, key in enumerate(parents):
-        if (
-            isinstance(section.get(key), list)
-            and len(section[key]) == 1
-            and isinstance(section[key][0], dict)
-        ):
-            section = section[key][0]
-            continue
-        if isinstance(section.get(key), list):
-            whole = ".".join(parents[: depth + 1])
-            raise InputError(f"--set {dotted_key}: `{whole}` is a list. Set all of it: {whole}=[...].")
-        if not isinstance(section.get(key), dict):
-            section[key] = {}
-            origin.overridden.add(tuple(parents[: depth + 1]))
-        section = section[key]
-    if dotted_key == "constellation.elements":
-        section.pop("shells", None)
-        section.pop("name", None)
-    section[last] = value
-    origin.overridden.add((*parents, last))
-
-
-def _anchor_topology(topology: Any, base: Path) -> None:
-    if not isinstance(topology, dict):
-        return
-    if isinstance(topology.get("path"), str | os.PathLike):
-        topology["path"] = os.path.abspath(base / os.path.expanduser(topology["path"]))
-    if plugin := split_plugin(str(topology.get("algorithm"))):
-        topology["algorithm"] = f"{os.path.abspath(base / os.path.expanduser(plugin[0]))}:{plugin[1]}"
-
-
 def _anchor_paths(data: dict[str, Any], base: Path) -> None:
-    _anchor_topology(data.get("topology"), base)
-    constellation = data.get("constellation")
-    if isinstance(constellation, dict) and isinstance(constellation.get("elements"), str | os.PathLike):
-        constellation["elements"] = os.path.abspath(base / os.path.expanduser(constellation["elements"]))
+    def anchored(path: Any) -> Any:
+        is_path = isinstance(path, os.PathLike) or (isinstance(path, str) and path and "\0" not in path)
+        return os.path.abspath(base / os.path.expanduser(path)) if is_path else path
+
+    if "stations" in data:
+        data["stations"] = anchored(data["stations"])
+    constellation, topology = data.get("constellation"), data.get("topology")
+    if isinstance(constellation, dict) and not is_download(str(constellation.get("elements"))):
+        constellation["elements"] = anchored(constellation.get("elements"))
+    if isinstance(topology, dict):
+        topology["path"] = anchored(topology.get("path"))
+        algorithm = topology.get("algorithm")
+        if plugin := split_plugin(str(algorithm)):
+            topology["algorithm"] = f"{anchored(plugin[0])}:{plugin[1]}"
+        elif isinstance(algorithm, str) and algorithm.replace("-", "").isalpha():
+            topology["algorithm"] = algorithm.lower()

@@ -11,6 +11,19 @@ class Origin:
     file: str = "scenario"
     lines: dict[KeyPath, int] = field(default_factory=dict)
     overridden: set[KeyPath] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+    """What was decided for the user on the way, such as which city a name means."""
+
+    def rename(self, renamed: dict[KeyPath, KeyPath]) -> None:
+        """Follow keys to their new names. Each new path differs from the old in its last part alone."""
+        changed = {old: new[-1] for old, new in renamed.items() if old != new}
+
+        def moved(path: KeyPath) -> KeyPath:
+            return tuple(changed.get(path[: depth + 1], part) for depth, part in enumerate(path))
+
+        if changed:
+            self.lines = {moved(path): line for path, line in self.lines.items()}
+            self.overridden = set(map(moved, self.overridden))
 
     def describe(self, path: KeyPath, problem: str) -> str:
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")

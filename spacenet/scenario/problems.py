@@ -1,14 +1,11 @@
 """Words pydantic's findings as messages that name the file, line, key and valid choices."""
 
-import typing
-from typing import Any
-
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from spacenet.errors import InputError, choices
+from spacenet.scenario.keys import keys_at
 from spacenet.scenario.origin import Origin
-from spacenet.scenario.schema import Scenario
 from spacenet.scenario.section import KeyPath, KeyProblem
 
 _MOST_PROBLEMS = 5
@@ -38,7 +35,7 @@ def _problem(details: ErrorDetails) -> tuple[KeyPath, str]:
         cause = context["error"]
         return (*path, *(cause.path if isinstance(cause, KeyProblem) else ())), str(cause)
     if kind == "extra_forbidden":
-        return path, f"unknown key. {choices(str(path[-1]), _keys_at(path[:-1]))}"
+        return path, f"unknown key. {choices(str(path[-1]), keys_at(path[:-1]))}"
     if kind == "missing":
         return path, "this is required, and missing"
     if kind == "literal_error":
@@ -46,20 +43,3 @@ def _problem(details: ErrorDetails) -> tuple[KeyPath, str]:
         return path, f"{given!r} is not allowed. {choices(str(given), valid)}"
     wanted = f"should be {_EXPECTED[kind]}" if kind in _EXPECTED else details["msg"].removeprefix("Input ")
     return path, f"{wanted}; found {repr(given)[:60]}"
-
-
-def _keys_at(path: KeyPath) -> list[str]:
-    model: type[BaseModel] = Scenario
-    is_name = False
-    for part in path:
-        fields = {field.alias or name: field for name, field in model.model_fields.items()}
-        if not is_name and part in fields:
-            model = _model_in(fields[str(part)].annotation) or model
-        is_name = not is_name and part == "stations"
-    return [field.alias or name for name, field in model.model_fields.items()]
-
-
-def _model_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, typing.get_args(annotation))), None)

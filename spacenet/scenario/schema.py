@@ -1,14 +1,16 @@
 """The scenario as a whole."""
 
+import math
 from itertools import combinations
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
 from spacenet.errors import InputError, choices
 from spacenet.scenario.constellation import ConstellationSpec
 from spacenet.scenario.experiment import Emulation, Event, Measure
+from spacenet.scenario.limits import MOST_FLOWS, MOST_PATHS, MOST_STEPS
 from spacenet.scenario.network import Ground, Radio, Topology
 from spacenet.scenario.origin import Origin
 from spacenet.scenario.section import KeyPath, KeyProblem, Section
@@ -41,6 +43,11 @@ class Scenario(Section):
         return Path(self._origin.file).stem
 
     @property
+    def notes(self) -> list[str]:
+        """What loading decided for the user, such as which city a name means."""
+        return self._origin.notes
+
+    @property
     def flow_pairs(self) -> tuple[Flow, ...]:
         """The flows given, or else every pair of stations."""
         return tuple(combinations(self.stations, 2)) if self.flows is None else self.flows
@@ -48,6 +55,37 @@ class Scenario(Section):
     def error(self, path: KeyPath, problem: str) -> InputError:
         """An error that names the file, line and key, for checks that only a later layer can make."""
         return self._origin.error(path, problem)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_means_default(cls, data: Any) -> Any:
+        """A section whose keys are all commented out reads as null."""
+        sections = ("topology", "ground", "radio", "emulation", "measure", "events")
+        if isinstance(data, dict):
+            return {key: value for key, value in data.items() if value is not None or key not in sections}
+        return data
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        topology, stations = self.topology, len(self.stations)
+        steps = math.ceil(self.duration_s / self.step_s - 1e-9)
+        counts: dict[KeyPath, tuple[float, str]] = {
+            ("duration",): (steps, "steps. Shorten `duration` or lengthen `step`"),
+            ("topology", "interval"): (self.duration_s / topology.interval_s, "re-plans. Lengthen it"),
+            ("topology", "slot"): (topology.horizon_s / topology.slot_s, "slots in a horizon. Lengthen it"),
+        }
+        for path, (count, what) in counts.items():
+            if count > MOST_STEPS:
+                raise KeyProblem(path, f"{count:,.0f} is past the limit of {MOST_STEPS:,} {what}")
+        flows = stations * (stations - 1) // 2 if self.flows is None else len(self.flows)
+        if flows > MOST_FLOWS or steps * flows > MOST_PATHS:
+            pairs = f" (every pair of {stations:,} stations)" if self.flows is None else ""
+            raise KeyProblem(
+                ("stations" if self.flows is None else "flows",),
+                f"{steps:,} steps × {flows:,} flows{pairs} is past the limit of {MOST_PATHS:,} paths or "
+                f"{MOST_FLOWS:,} flows. List fewer `flows`, shorten `duration` or lengthen `step`",
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:

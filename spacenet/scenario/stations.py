@@ -1,11 +1,29 @@
-"""Ground stations."""
+"""A ground station."""
 
-from pydantic import Field
+from typing import Annotated
 
+from pydantic import BeforeValidator, Field, WithJsonSchema
+
+from spacenet.scenario.coordinates import parse_latitude_deg, parse_longitude_deg
 from spacenet.scenario.section import Section
+
+LOWEST_M, HIGHEST_M = -500, 20_000
+
+_Latitude = Annotated[
+    float,
+    BeforeValidator(parse_latitude_deg),
+    WithJsonSchema({"type": ["number", "string"], "minimum": -90, "maximum": 90}),
+]
+_Longitude = Annotated[
+    float,
+    BeforeValidator(parse_longitude_deg),
+    WithJsonSchema({"type": ["number", "string"], "minimum": -180, "maximum": 360}),
+]
 
 
 class Station(Section):
-    lat_deg: float = Field(alias="lat", ge=-90, le=90)
-    lon_deg: float = Field(alias="lon", ge=-180, le=360)
-    elevation_m: float = Field(default=0.0, ge=-500, le=20_000)
+    """A place on the WGS-84 ellipsoid."""
+
+    lat_deg: _Latitude = Field(alias="lat")
+    lon_deg: _Longitude = Field(alias="lon")
+    elevation_m: float = Field(default=0.0, ge=LOWEST_M, le=HIGHEST_M)

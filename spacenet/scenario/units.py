@@ -2,33 +2,43 @@
 
 import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Annotated
 
-from pydantic import BeforeValidator, Field, PlainSerializer
+from pydantic import BeforeValidator, Field, PlainSerializer, WithJsonSchema
+
+from spacenet.scenario.files.text import excerpt
+from spacenet.scenario.limits import FIRST_YEAR, LAST_YEAR, LONGEST_DURATION_S
 
 _SECONDS_PER_UNIT = {
     **dict.fromkeys(("us", "µs"), 1e-6),
     "ms": 1e-3,
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
 }
-_TERM = re.compile(r"\s*(\d+(?:\.\d*)?|\.\d+)\s*([a-zµ]+)\s*")
+_TERM = re.compile(r"\s*((?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?)\s*([a-zµ]+)\s*")
+# All three parts, because 08:23 could be hours and minutes, or minutes and seconds.
+_CLOCK = re.compile(r"^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$")
+_DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?)(?=:))?")
+_DAY_OF_YEAR = re.compile(r"(\d{4})-(\d{3})(?=T|$)")
 
 
 def parse_duration_s(value: object) -> float:
     """Seconds from `90`, `90s`, `2 min` or `1h30m`."""
-    text = str(value).strip().lower()
+    text = str(value.total_seconds() if isinstance(value, timedelta) else value).strip().lower()
     try:
         seconds = float(text)
     except ValueError:
+        text = _CLOCK.sub(r"\1h\2m\3s", text) if len(text) < 100 else ""
         terms = _TERM.findall(text)
         known = terms and not _TERM.sub("", text) and all(unit in _SECONDS_PER_UNIT for _, unit in terms)
         seconds = sum(float(n) * _SECONDS_PER_UNIT[unit] for n, unit in terms) if known else math.nan
     if not math.isfinite(seconds):
-        raise ValueError(f"{value!r} is not a duration. Write it like 200ms, 90s, 2min or 1h30m")
+        raise ValueError(f"{excerpt(value)} is not a duration. Write it like 200ms, 90s, 2min or 1h30m")
+    if seconds > LONGEST_DURATION_S:
+        raise ValueError(f"{excerpt(value)} is past the limit of {LONGEST_DURATION_S // 86_400:,} days")
     return round(seconds, 9)
 
 
@@ -38,15 +48,38 @@ def number_text(value: float) -> str:
 
 
 def parse_instant(value: object) -> datetime:
-    """A UTC instant from ISO 8601 or `now`. A time with no zone is UTC, never the machine's own zone."""
+    """A UTC instant from ISO 8601 or `now`."""
     text = str(value).strip()
-    if text.lower() == "now":
-        return datetime.now(UTC).replace(microsecond=0)
+    return datetime.now(UTC).replace(microsecond=0) if text.lower() == "now" else parse_date(text)
+
+
+def parse_date(text: str) -> datetime:
+    """A time with no zone is UTC, never the machine's own zone."""
     try:
-        instant = datetime.fromisoformat(text)
-    except ValueError:
-        raise ValueError(f"{text!r} is not a date. Write it like 2024-06-10T08:23:00Z, or `now`") from None
+        try:
+            instant = datetime.fromisoformat(text)
+        except ValueError:
+            instant = datetime.fromisoformat(_as_iso(text[:100].upper()))
+    except (ValueError, OverflowError):
+        raise ValueError(
+            f"{excerpt(text)} is not a date with the year first. Write it like 2024-06-10T08:23:00Z"
+        ) from None
+    if not FIRST_YEAR <= instant.year <= LAST_YEAR:
+        raise ValueError(f"{excerpt(text)} is not between the years {FIRST_YEAR} and {LAST_YEAR}")
     return instant.replace(tzinfo=UTC) if instant.tzinfo is None else instant.astimezone(UTC)
+
+
+def _as_iso(text: str) -> str:
+    """The looser forms that YAML, spreadsheets and CCSDS allow."""
+    text = re.sub(r" *(UTC|GMT|Z)$", "", text)
+    text = re.sub(r"(:\d\d(?:\.\d+)?) *([+-])(\d)(?=:|$)", r"\1\g<2>0\3", text)
+    if match := _DAY_OF_YEAR.match(text):
+        day = date(int(match[1]), 1, 1) + timedelta(days=int(match[2]) - 1)
+        return f"{day}{text[match.end() :]}" if day.year == int(match[1]) else text
+    if match := _DATE.match(text):
+        hour = f"T{match[4]:0>2}" if match[4] else ""
+        return f"{match[1]}-{match[2]:0>2}-{match[3]:0>2}{hour}{text[match.end() :].replace(' ', '')}"
+    return text
 
 
 def instant_text(instant: datetime) -> str:
@@ -58,6 +91,11 @@ Seconds = Annotated[
     Field(ge=0),
     BeforeValidator(parse_duration_s),
     PlainSerializer(lambda seconds: f"{number_text(seconds)}s", when_used="json"),
+    WithJsonSchema({"type": ["string", "number"], "minimum": 0, "examples": ["90s", "2min", "1h30m"]}),
 ]
 PositiveSeconds = Annotated[Seconds, Field(gt=0)]
-Instant = Annotated[datetime, BeforeValidator(parse_instant)]
+Instant = Annotated[
+    datetime,
+    BeforeValidator(parse_instant),
+    WithJsonSchema({"type": "string", "examples": ["2024-06-10T08:23:00Z", "now"]}),
+]

@@ -1,0 +1,59 @@
+"""The scenario's JSON Schema, made from the classes that check a scenario."""
+
+import json
+from typing import Any
+
+from spacenet.scenario.bundled import bundled
+from spacenet.scenario.schema import Scenario
+
+_NULL = {"type": "null"}
+_TEXT = {"type": "string"}
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+
+
+def json_schema_text() -> str:
+    schema = _for_yaml(Scenario.model_json_schema(by_alias=True))
+    _add_short_forms(schema)
+    head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "SpaceNet scenario"}
+    del schema["description"]
+    return json.dumps({**head, **schema}, indent=2, ensure_ascii=False) + "\n"
+
+
+def _for_yaml(node: Any) -> Any:
+    """An editor sees `fail: 48473` as a number, where we read text. Pydantic's titles only repeat the key."""
+    if isinstance(node, list):
+        return [_for_yaml(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    plain = {
+        _BOUNDS.get(key, key): _for_yaml(value)
+        for key, value in node.items()
+        # A section's default would be written with our field names, which are not its keys.
+        if key != "title" and not (key == "default" and isinstance(value, dict | list))
+    }
+    if plain.get("type") == "string" and not {"enum", "const", "examples"} & set(plain):
+        plain["type"] = ["string", "number"]
+    return plain
+
+
+def _add_short_forms(schema: dict[str, Any]) -> None:
+    """What loading expands before the classes see it."""
+    keys, sections = schema["properties"], schema["$defs"]
+    keys["constellation"] = {"anyOf": [{"enum": list(bundled("topologies"))}, keys["constellation"]]}
+    station = sections["Station"]
+    named = {**station, "properties": {"name": _TEXT, **station["properties"]}, "required": ["name"]}
+    by_name = {
+        **keys["stations"],
+        "additionalProperties": {"anyOf": [{"$ref": "#/$defs/Station"}, _TEXT, _NULL]},
+    }
+    listed = {
+        "type": "array",
+        "minItems": 1,
+        "items": {"anyOf": [_TEXT, named, {**by_name, "maxProperties": 1}]},
+    }
+    keys["stations"] = {
+        "description": "Places or cities, or a file's path.",
+        "anyOf": [by_name, listed, _TEXT],
+    }
+    measure = sections["Measure"]["properties"]
+    measure["iperf"] = {"anyOf": [measure["iperf"]["items"], measure["iperf"], _NULL]}

@@ -1,0 +1,25 @@
+"""How much input SpaceNet takes. Each limit is far above real use, and is checked before the work is done."""
+
+MIB = 1 << 20
+
+MOST_ELEMENT_BYTES = 256 * MIB
+MOST_STATION_BYTES = 16 * MIB
+MOST_SCENARIO_BYTES = 8 * MIB
+
+MOST_RECORDS = 1_000_000
+MOST_STATIONS = 20_000
+MOST_COLUMNS = 1_000
+MOST_NESTING = 32
+MOST_YAML_VALUES = 500_000
+"""Counted with every alias written out."""
+MOST_JSON_CONTAINERS = 2_000_000
+MOST_JSON_VALUES = 20_000_000
+
+MOST_STEPS = 1_000_000
+"""Also the most re-plans in a run, and the most slots in a horizon."""
+MOST_FLOWS = 1_000_000
+MOST_PATHS = 50_000_000
+"""Steps × flows."""
+
+FIRST_YEAR, LAST_YEAR = 1957, 2200
+LONGEST_DURATION_S = 3650 * 86_400

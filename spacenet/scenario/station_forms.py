@@ -1,0 +1,111 @@
+"""Brings every way to write `stations` to one: a mapping from names to places."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from spacenet.scenario.files.text import clean_name, read_text
+from spacenet.scenario.limits import MOST_STATION_BYTES, MOST_STATIONS
+from spacenet.scenario.origin import Origin
+from spacenet.scenario.section import KeyPath
+
+_FORMS = "Write a station as a city, or as NAME: {lat: ..., lon: ...}"
+
+
+def resolve_stations(value: Any, origin: Origin) -> Any:
+    """Read a file, name a list's items and look up cities. What is wrong besides is left to the schema."""
+    if isinstance(value, str | os.PathLike):
+        return _from_file(Path(value), origin)
+    if not isinstance(value, Mapping | list | tuple):
+        raise origin.error(
+            ("stations",), "give a mapping of stations, a list of cities or the path of a file"
+        )
+    if len(value) > MOST_STATIONS:
+        raise origin.error(("stations",), f"past the limit of {MOST_STATIONS:,} stations. Give fewer")
+    stations: dict[str, Any] = {}
+    paths: dict[str, KeyPath] = {}
+    for path, given_name, place in _entries(value, origin):
+        name = clean_name(str(given_name))
+        if not name:
+            raise origin.error(path, f"a station needs a name. {_FORMS}")
+        if name in stations:
+            line = origin.lines.get(paths[name])
+            other = f", on line {line}" if line and ("stations",) not in origin.overridden else ""
+            raise origin.error(path, f"another station is called {name!r} too{other}. Rename or remove one")
+        stations[name], paths[name] = name if place is None else place, path
+    origin.rename({path: ("stations", name) for name, path in paths.items()})
+    return _with_cities(stations, origin)
+
+
+def _from_file(path: Path, origin: Origin) -> dict[str, Any]:
+    from spacenet.scenario.places.files import parse_stations
+
+    if not os.path.exists(path):
+        raise origin.error(
+            ("stations",), f"there is no file {path}. For cities, write a list: [London, Tokyo]"
+        )
+    stations = parse_stations(read_text(path, MOST_STATION_BYTES), str(path), origin.notes)
+    return {name: station.model_dump(by_alias=True) for name, station in stations.items()}
+
+
+def _entries(value: Any, origin: Origin) -> Iterator[tuple[KeyPath, Any, Any]]:
+    if isinstance(value, Mapping):
+        yield from ((("stations", name), name, place) for name, place in value.items())
+        return
+    for index, item in enumerate(value):
+        path = ("stations", index)
+        keys = {str(key).lower(): key for key in item} if isinstance(item, Mapping) else {}
+        if isinstance(item, str):
+            yield path, item, None
+        elif "name" in keys and isinstance(item[keys["name"]], str | int):
+            yield path, item[keys["name"]], {key: item[key] for key in item if key != keys["name"]} or None
+        elif len(keys) == 1:
+            [(name, place)] = item.items()
+            yield path, name, place
+        else:
+            raise origin.error(path, f"a station needs a name. {_FORMS}")
+
+
+def _with_cities(stations: dict[str, Any], origin: Origin) -> dict[str, Any]:
+    wanted = {name: place for name, place in stations.items() if isinstance(place, str)}
+    if not wanted:
+        return stations
+    from spacenet.scenario.places.cities import Gazetteer
+
+    gazetteer = Gazetteer()
+    for name, text in wanted.items():
+        try:
+            city = gazetteer.find(clean_name(text))
+        except ValueError as error:
+            raise origin.error(("stations", name), str(error)) from None
+        origin.notes.append(f"Station {name} is {city}")
+        stations[name] = {"lat": city.lat_deg, "lon": city.lon_deg}
+    return stations
+
+
+def match_station_names(data: dict[str, Any]) -> None:
+    """Where the scenario names a station in another letter case, put the station's own spelling."""
+    stations = data["stations"]
+    spellings: dict[str, list[str]] = {}
+    for name in stations:
+        spellings.setdefault(name.casefold(), []).append(name)
+
+    def matched(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [matched(item) for item in value]
+        if not isinstance(value, str) or value in stations:
+            return value
+        names = spellings.get(clean_name(value).casefold(), [])
+        return names[0] if len(names) == 1 else clean_name(value)
+
+    measure = data.get("measure")
+    tests = _mappings(measure.get("iperf")) if isinstance(measure, dict) else []
+    for key, sections in (("flows", [data, *tests]), ("weather", _mappings(data.get("events")))):
+        for section in sections:
+            if key in section:
+                section[key] = matched(section[key])
+
+
+def _mappings(value: Any) -> list[dict[str, Any]]:
+    return [one for one in (value if isinstance(value, list | tuple) else [value]) if isinstance(one, dict)]
