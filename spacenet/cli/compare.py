@@ -54,7 +54,7 @@ def compare(
     for warning in record["warnings"]:
         warn(warning)
     say = print if printed is Format.TEXT else note
-    say(satellites_line(record))
+    say("\n".join([satellites_line(record), *record["notes"]]))
     say(f"{record['duration_s']:g} s from {record['start']} in steps of {record['step_s']:g} s\n")
     writers = {Format.TEXT: tables.as_text, Format.CSV: tables.as_csv, Format.JSON: tables.as_json}
     print(writers[printed](record), end="")

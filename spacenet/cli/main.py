@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from spacenet import __version__
-from spacenet.cli import compare, plan, validate
+from spacenet.cli import compare, elements, plan, schema, validate
 from spacenet.errors import RunError, SpaceNetError
 
 app = typer.Typer(
@@ -17,6 +17,8 @@ app = typer.Typer(
 app.command()(plan.plan)
 app.command()(compare.compare)
 app.command()(validate.validate)
+app.command()(elements.elements)
+app.command()(schema.schema)
 
 
 def _show_version(wanted: bool) -> None:

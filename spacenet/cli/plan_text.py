@@ -10,10 +10,15 @@ MOST_ROWS = 20
 def satellites_line(summary: dict[str, Any]) -> str:
     counts = summary["satellites"]
     if summary["synthetic"]:
-        return f"{counts['used']:,} synthetic satellites ({summary['source']})"
+        of = f" of {counts['read']:,}" if counts["dropped"] else ""
+        return f"{counts['used']:,}{of} synthetic satellites ({summary['source']})"
+    return accounts_line(counts, summary["source"])
+
+
+def accounts_line(counts: dict[str, Any], source: str) -> str:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts["dropped"].items())
     dropped = f"{counts['read'] - counts['used']:,} dropped" + (f" ({reasons})" if reasons else "")
-    return f"{counts['read']:,} satellites read from {summary['source']}: {counts['used']:,} used, {dropped}"
+    return f"{counts['read']:,} satellites read from {source}: {counts['used']:,} used, {dropped}"
 
 
 def print_heading(summary: dict[str, Any]) -> None:
@@ -22,7 +27,7 @@ def print_heading(summary: dict[str, Any]) -> None:
         f"{summary['duration_s']:g} s from {summary['start']} in steps of {summary['step_s']:g} s, "
         f"links by {summary['algorithm']}"
     )
-    for note in summary.get("topology", {}).get("notes", ()):
+    for note in (*summary.get("notes", ()), *summary.get("topology", {}).get("notes", ())):
         print(note)
     if summary["max_rate_mbps"] is not None:
         print(f"Every link is capped at {summary['max_rate_mbps']:g} Mbit/s (emulation.max_rate_mbps)")

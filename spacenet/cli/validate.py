@@ -9,6 +9,7 @@ def validate(
     assignments: options.Assignments = None,
 ) -> None:
     """Check a scenario and the files that it names."""
+    from spacenet.cli.plan_text import accounts_line
     from spacenet.cli.terminal import warn
     from spacenet.planning.timeline import load_world
     from spacenet.topology.registry import find_algorithm
@@ -19,8 +20,12 @@ def validate(
     world, _ = load_world(scenario)
     if isinstance(chosen, Replay):
         chosen.match(world.constellation)
-    for warning in world.constellation.warnings:
+    for warning in world.warnings:
         warn(warning)
+    if scenario.constellation.elements or scenario.constellation.select:
+        print(accounts_line(world.constellation.accounts(), scenario.constellation.source))
+    for note in world.notes:
+        print(note)
     kind = "synthetic satellites" if world.constellation.synthetic else "satellites"
     counts = {kind: world.nodes.satellites, "stations": len(scenario.stations), "flows": len(world.flows)}
     listed = ", ".join(f"{name}: {count:,}" for name, count in counts.items())

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from functools import cached_property
 
 import numpy as np
 from sgp4.api import SatrecArray, jday
 
 from spacenet.arrays import Floats, Ints
+from spacenet.orbits.decay import Lifetimes
 from spacenet.orbits.elements import Elements
 from spacenet.orbits.frames import teme_to_ecef_km
 
@@ -22,6 +24,7 @@ class Constellation:
         synthetic: bool = False,
         dropped: Mapping[str, int] | None = None,
         warnings: Sequence[str] = (),
+        notes: Sequence[str] = (),
     ) -> None:
         self.elements = sorted(elements, key=lambda one: one.number)
         self.numbers: Ints = np.array([one.number for one in self.elements], dtype=np.int64)
@@ -31,18 +34,27 @@ class Constellation:
         self.synthetic = synthetic
         self.dropped = dict(dropped or {})
         self.warnings = list(warnings)
-        self._records = SatrecArray([one.satrec() for one in self.elements])
+        self.notes = list(notes)
         second = start.second + start.microsecond / 1e6
         self._day, self._fraction = jday(start.year, start.month, start.day, start.hour, start.minute, second)
 
     def __len__(self) -> int:
         return len(self.elements)
 
+    @cached_property
+    def _models(self) -> tuple[SatrecArray, Lifetimes]:
+        records = [one.satrec() for one in self.elements]
+        return SatrecArray(records), Lifetimes(self.elements, records, self.start)
+
     def position_teme_km(self, time_s: float) -> Floats:
-        """One row per satellite, `time_s` after the start. NaN where SGP4 fails, as after a decay."""
-        fraction = self._fraction + time_s / 86400
-        errors, position_km, _ = self._records.sgp4(np.array([self._day]), np.array([fraction]))
-        return np.where(errors == 0, position_km[:, 0], np.nan)
+        """One row per satellite, `time_s` after the start. NaN from when its orbit decays or turns absurd."""
+        records, lifetimes = self._models
+        errors, positions_km, _ = records.sgp4(
+            np.array([self._day]), np.array([self._fraction + time_s / 86400])
+        )
+        position_km: Floats = positions_km[:, 0]
+        position_km[(errors[:, 0] != 0) | (lifetimes.end_s(time_s) <= time_s)] = np.nan
+        return position_km
 
     def position_ecef_km(self, time_s: float) -> Floats:
         return teme_to_ecef_km(self.position_teme_km(time_s), self._day, self._fraction + time_s / 86400)
@@ -50,3 +62,12 @@ class Constellation:
     def accounts(self) -> dict[str, object]:
         """`read = used + dropped`, as the run folder stores it."""
         return {"read": len(self) + sum(self.dropped.values()), "used": len(self), "dropped": self.dropped}
+
+    def decay_warnings(self, until_s: float) -> list[str]:
+        end_s = self._models[1].end_s(until_s)
+        if not (lost := int((end_s <= until_s).sum())):
+            return []
+        return [
+            f"Satellites that decay during the run and lose their links: {lost:,}. "
+            f"The first is {self.numbers[end_s.argmin()]}, at {end_s.min():,.0f} s."
+        ]

@@ -1,11 +1,11 @@
 """One satellite's mean elements, whatever file or generator they came from."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
 from sgp4.api import WGS72, Satrec
+from sgp4.earth_gravity import wgs72
 
 _SGP4_DAY_ZERO = datetime(1949, 12, 31, tzinfo=UTC)
 _RAD_PER_MIN_PER_REV_PER_DAY = 2 * math.pi / 1440
@@ -26,6 +26,12 @@ class Elements:
     file_position: int = field(default=0, compare=False)
     """How many records come before this one in its source, dropped ones included."""
 
+    @property
+    def altitude_km(self) -> float:
+        """The semi-major axis less the equator's radius: for a circular orbit, its height."""
+        rad_per_s = self.mean_motion_rev_per_day * _RAD_PER_MIN_PER_REV_PER_DAY / 60
+        return float(math.cbrt(wgs72.mu / rad_per_s**2) - wgs72.radiusearthkm)
+
     def satrec(self) -> Satrec:
         """SGP4's record. The catalogue number stays outside it, because sgp4 refuses any above 339,999."""
         record = Satrec()
@@ -45,15 +51,3 @@ class Elements:
             math.radians(self.raan_deg),
         )
         return record
-
-
-@dataclass
-class Records:
-    """What a reader found: the usable records, and a count of the others by reason."""
-
-    elements: list[Elements] = field(default_factory=list)
-    dropped: Counter[str] = field(default_factory=Counter)
-
-    @property
-    def read(self) -> int:
-        return len(self.elements) + self.dropped.total()

@@ -51,6 +51,15 @@ class World:
         self._station_km = geodetic_to_ecef_km(lat_deg, lon_deg, height_km)
         self._zenith = zenith_ecef(lat_deg, lon_deg)
 
+    @property
+    def notes(self) -> list[str]:
+        """What was decided for the user while reading the inputs, such as which city a name means."""
+        return [*self.scenario.notes, *self.constellation.notes]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.constellation.warnings, *self.constellation.decay_warnings(float(self.times_s[-1]))]
+
     def step_at(self, time_s: float) -> int:
         """The step in force at a time."""
         return max(0, int(np.searchsorted(self.times_s, time_s + 1e-9)) - 1)

@@ -9,16 +9,9 @@ from itertools import count
 from pathlib import Path
 from typing import IO
 
+from spacenet.caller import give_to_caller as give_to_caller
+from spacenet.caller import make_folders
 from spacenet.errors import HostError, InputError, RunError
-
-
-def give_to_caller(path: Path) -> None:
-    """Under sudo, hand something that we made to the user who called it."""
-    uid, gid = os.environ.get("SUDO_UID", ""), os.environ.get("SUDO_GID", "")
-    if uid.isdigit() and gid.isdigit() and hasattr(os, "geteuid") and os.geteuid() == 0:
-        # Shared folders of a VM and FAT disks have no owners to set.
-        with contextlib.suppress(PermissionError):
-            os.chown(path, int(uid), int(gid), follow_symlinks=False)
 
 
 class RunFolder:
@@ -31,7 +24,7 @@ class RunFolder:
         """Make `out`, or `runs/NAME-TIMESTAMP`. An existing folder is accepted only when it is empty."""
         path = Path("runs") if out is None else Path(out)
         try:
-            made = _make_folders(path)
+            made = make_folders(path)
             if out is None:
                 path = _new_folder(path, f"{name}-{datetime.now(UTC):%Y%m%d-%H%M%S}")
                 made.append(path)
@@ -71,7 +64,7 @@ class RunFolder:
         """A new file. Never an existing one: root must not write through a link left in a user's folder."""
         path = self.path / name
         with self.writing():
-            _make_folders(path.parent)
+            make_folders(path.parent)
             file = path.open("x", encoding="utf-8", newline="")
             give_to_caller(path)
         return file
@@ -83,14 +76,6 @@ class RunFolder:
         except OSError as error:
             fix = " Free some space, or give another --out." if error.errno == errno.ENOSPC else ""
             raise RunError(f"Cannot write to {self.path}: {error.strerror}.{fix}") from None
-
-
-def _make_folders(path: Path) -> list[Path]:
-    missing = [folder for folder in (*reversed(path.parents), path) if not folder.exists()]
-    for folder in missing:
-        folder.mkdir(exist_ok=True)
-        give_to_caller(folder)
-    return missing
 
 
 def _new_folder(parent: Path, name: str) -> Path:

@@ -81,11 +81,12 @@ def plan_summary(timeline: Timeline) -> Summary:
         "algorithm": timeline.chooser.name,
         "topology": {"notes": timeline.chooser.notes.lines, **timeline.chooser.notes.figures},
         "synthetic": constellation.synthetic,
-        "source": scenario.constellation.elements or scenario.constellation.name or "Walker shells",
+        "source": scenario.constellation.source,
         "satellites": constellation.accounts(),
         "max_rate_mbps": scenario.emulation.max_rate_mbps,
         "flows": flow_figures(timeline),
-        "warnings": [*constellation.warnings, *outage_warnings(timeline)],
+        "notes": timeline.world.notes,
+        "warnings": [*timeline.world.warnings, *outage_warnings(timeline)],
     }
 
 

@@ -59,7 +59,8 @@ class Comparison:
             "samples": counts,
             "algorithms": [self._row(name, measures) for name, measures in self.overall.items()],
             "figures": figures,
-            "warnings": [*self.world.constellation.warnings, *self._warnings(counts)],
+            "notes": self.world.notes,
+            "warnings": [*self.world.warnings, *self._warnings(counts)],
         }
 
     def _row(self, name: str, measures: Measures) -> Record:

@@ -1,0 +1,79 @@
+"""When a satellite's elements stop describing an orbit.
+
+SGP4 shrinks an orbit by the square of a polynomial in time. After the decay that polynomial turns negative,
+so the satellite rises again and flies off into space, and SGP4 reports no error.
+"""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+from sgp4.api import Satrec
+from sgp4.earth_gravity import wgs72
+
+from spacenet.arrays import Floats
+from spacenet.orbits.elements import Elements
+from spacenet.orbits.records import ABSURD, DECAYED
+
+LOWEST_PERIGEE_KM = 80.0
+MOST_GROWTH = 1.1
+"""Of the semi-major axis: about 700 km in a low orbit, which no drag term explains."""
+FARTHEST_KM = 1.5e6
+"""Beyond this, the Sun holds an object and the Earth does not."""
+
+_LOWEST_RADII = 1 + LOWEST_PERIGEE_KM / wgs72.radiusearthkm
+_ERRORS_OF_DECAY = (1, 6)
+# The time under ground lasts longer than the life before it, so one of these falls within it.
+_ON_THE_WAY = (0.5, 0.75, 1.0)
+_FIRST_LOOK_S = 3600.0
+_PRECISION_S = 0.01
+
+
+def fate_at(one: Elements, instant: datetime) -> str | None:
+    """Why a satellite cannot be flown at an instant, or None."""
+    record, age_min = one.satrec(), (instant - one.epoch) / timedelta(minutes=1)
+    for share in _ON_THE_WAY:
+        if fate := _fate(record, share * age_min):
+            return fate
+    return None
+
+
+def _fate(record: Satrec, age_min: float) -> str | None:
+    error, position_km, _ = record.sgp4_tsince(age_min)
+    if error:
+        return DECAYED if error in _ERRORS_OF_DECAY else ABSURD
+    # The mean perigee falls steadily. The height itself would dip and recover once an orbit.
+    if record.am * (1 - record.em) < _LOWEST_RADII:
+        return DECAYED
+    return None if record.am < MOST_GROWTH * record.a and math.hypot(*position_km) < FARTHEST_KM else ABSURD
+
+
+class Lifetimes:
+    """When each satellite is lost for good. Worked out only as far ahead as anyone has asked."""
+
+    def __init__(self, elements: Sequence[Elements], records: Sequence[Satrec], start: datetime) -> None:
+        self._records = records
+        self._age_s = [(start - one.epoch).total_seconds() for one in elements]
+        self._end_s: Floats = np.full(len(records), np.inf)
+        self._known_s = 0.0
+
+    def end_s(self, until_s: float) -> Floats:
+        """Seconds after the start, and infinite for most. Exact for every end up to `until_s`."""
+        # The looks are at fixed times, so the answer never depends on the order of the questions.
+        while self._known_s < until_s:
+            ahead_s = max(_FIRST_LOOK_S, 1.3 * self._known_s)
+            for index in np.flatnonzero(np.isinf(self._end_s)).tolist():
+                if self._is_lost(index, ahead_s):
+                    self._end_s[index] = self._bisect(index, self._known_s, ahead_s)
+            self._known_s = ahead_s
+        return self._end_s
+
+    def _is_lost(self, index: int, time_s: float) -> bool:
+        return _fate(self._records[index], (self._age_s[index] + time_s) / 60) is not None
+
+    def _bisect(self, index: int, flying_s: float, lost_s: float) -> float:
+        while lost_s - flying_s > _PRECISION_S:
+            middle_s = (flying_s + lost_s) / 2
+            flying_s, lost_s = (flying_s, middle_s) if self._is_lost(index, middle_s) else (middle_s, lost_s)
+        return lost_s
