@@ -27,6 +27,18 @@ def code_cache_folder() -> Path | None:
     return None
 
 
+def spare_the_owner() -> None:
+    """Under sudo, keep root's bytecode out of a user's install, from which they could not remove it."""
+    if sys.platform == "win32" or os.geteuid() != 0 or (owner := _PACKAGE.stat()).st_uid == 0:
+        return
+    sys.dont_write_bytecode = True
+    # What was imported before this call has been written already.
+    for path in (*_PACKAGE.rglob("__pycache__"), *_PACKAGE.rglob("__pycache__/*.pyc")):
+        with contextlib.suppress(OSError):
+            if path.lstat().st_uid == 0:
+                os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
+
+
 def _places() -> Iterator[tuple[Path, Path | None]]:
     """Each with the folder above it, if any, that needs no checking."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):

@@ -9,6 +9,7 @@ import typer
 
 from spacenet import __version__
 from spacenet.cli import compare, elements, plan, schema, validate
+from spacenet.code_cache import spare_the_owner
 from spacenet.errors import RunError, SpaceNetError
 
 app = typer.Typer(
@@ -45,6 +46,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
+    spare_the_owner()
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         # Under nohup, a hang-up is meant to be ignored.
         if hasattr(signal, name) and (name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN):

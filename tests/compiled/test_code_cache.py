@@ -1,0 +1,136 @@
+"""Compiled code is kept, is never stale, and is kept where only its user can write."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from spacenet import code_cache
+from tests.support import ROOT
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="tests owners and modes")
+as_root = pytest.mark.skipif(
+    sys.platform == "win32" or os.geteuid() != 0, reason="needs root, to be two users"
+)
+USER = 54321
+
+PART = "from spacenet.compiled import inlined\n@inlined\ndef part(x):\n    return x + {}\n"
+PROGRAM = """
+import json, os, sys
+import numba.core.caching, numba.core.runtime
+if len(sys.argv) > 1:
+    # This interpreter may lie where the user cannot read, so all that compiling needs is loaded first.
+    numba.njit(lambda x: x + 1)(1)
+    os.setgid(int(sys.argv[1]))
+    os.setuid(int(sys.argv[1]))
+from spacenet.compiled import compiled
+from part import part
+@compiled
+def whole(x):
+    return part(x)
+print(json.dumps([whole(1), "loaded" if whole.stats.cache_hits else "compiled"]))
+"""
+
+
+@pytest.fixture
+def top():
+    """A folder that other users can enter, as pytest's own is not, with an install and a home in it."""
+    with tempfile.TemporaryDirectory() as name:
+        top = Path(name).resolve()
+        for folder in (top, top / "spacenet", top / "home", top / "tmp"):
+            folder.mkdir(exist_ok=True)
+            folder.chmod(0o755)
+        (top / "tmp").chmod(0o1777)
+        for module in ("compiled.py", "code_cache.py"):
+            shutil.copy(ROOT / "spacenet" / module, top / "spacenet")
+        (top / "spacenet" / "__init__.py").touch()
+        (top / "program.py").write_text(PROGRAM)
+        (top / "part.py").write_text(PART.format(1))
+        yield top
+
+
+def run(top, *user):
+    environment = {"HOME": str(top / "home"), "TMPDIR": str(top / "tmp")}
+    command = [sys.executable, "-B", top / "program.py", *map(str, user)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
+    return tuple(json.loads(done.stdout))
+
+
+def test_code_is_compiled_once_and_again_after_damage_or_a_change_in_another_file(top):
+    assert [run(top), run(top)] == [(2, "compiled"), (2, "loaded")]
+    (index,) = top.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    assert [run(top), run(top)] == [(2, "compiled"), (2, "loaded")]
+    (top / "part.py").write_text(PART.format(5))
+    assert run(top) == (6, "compiled")
+
+
+@as_root
+def test_a_read_only_install_is_cached_in_the_users_home(top):
+    os.chown(top / "home", USER, USER)
+    assert [run(top, USER), run(top, USER)] == [(2, "compiled"), (2, "loaded")]
+    (index,) = top.rglob("*.nbi")
+    assert index.is_relative_to(top / "home" / ".cache" / "spacenet")
+
+
+@pytest.fixture
+def chosen(top, monkeypatch):
+    """The folder that root picks under `sudo -E`, for an install and a HOME that are the caller's."""
+    import pwd
+
+    (top / "root").mkdir(0o700)
+    os.chown(top / "home", USER, USER)
+    os.chown(top / "spacenet", USER, USER)
+    monkeypatch.setattr(code_cache, "_PACKAGE", top / "spacenet")
+    monkeypatch.setattr(tempfile, "tempdir", str(top / "tmp"))
+    monkeypatch.setattr(
+        pwd, "getpwuid", lambda _: pwd.struct_passwd(("root", "", 0, 0, "", f"{top}/root", ""))
+    )
+    monkeypatch.setenv("HOME", str(top / "home"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(top / "home" / "caches"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(top / "home" / "numba"))
+    return code_cache.code_cache_folder.__wrapped__
+
+
+@as_root
+def test_under_sudo_root_keeps_to_its_own_home(top, chosen):
+    assert chosen() == top / "root" / ".cache" / "spacenet" / "compiled"
+    assert [*(top / "home").iterdir(), *(top / "spacenet").glob("__pycache__")] == []
+
+
+@as_root
+@pytest.mark.parametrize("part", [".cache", ".cache/spacenet/compiled"])
+@pytest.mark.parametrize(("owner", "mode"), [(USER, 0o700), (0, 0o777), (0, 0o770)])
+def test_root_passes_over_a_cache_that_another_user_can_write(top, chosen, part, owner, mode):
+    chosen()
+    os.chown(top / "root" / part, owner, 0)
+    (top / "root" / part).chmod(mode)
+    assert chosen() == top / "tmp" / "spacenet-compiled-0"
+
+
+@as_root
+def test_with_no_safe_place_nothing_is_cached(top, chosen):
+    (top / "root").chmod(0o777)
+    (top / "tmp" / "spacenet-compiled-0").symlink_to(top / "home")
+    assert chosen() is None
+
+
+@as_root
+def test_sudo_leaves_no_bytecode_of_roots_in_the_callers_install(top):
+    shutil.copytree(
+        ROOT / "spacenet", top / "spacenet", ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True
+    )
+    for path in (top / "spacenet", *(top / "spacenet").rglob("*")):
+        os.chown(path, USER, USER)
+    command = [sys.executable, "-m", "spacenet", "validate", "missing.yaml"]
+    environment = {"NUMBA_CACHE_DIR": str(top / "tmp")}
+    done = subprocess.run(command, cwd=top, env=environment, capture_output=True, text=True, timeout=120)
+    assert "missing.yaml" in done.stderr
+    assert list(top.rglob("*.pyc"))
+    assert {path.lstat().st_uid for path in (top / "spacenet").rglob("*")} == {USER}
