@@ -1,0 +1,107 @@
+"""The model of docs/model.md in plain, slow Python: what the planner's answers are compared with.
+
+It shares no code with the planner. Sums run in the order in which the equations write them, as the planner's
+do, because in a symmetric shell the last bit of a score can decide between two pairs.
+"""
+
+import math
+from collections import Counter, defaultdict
+from itertools import combinations, permutations
+
+
+def length_km(p, q):
+    dx, dy, dz = (b - a for a, b in zip(p, q, strict=True))
+    return math.sqrt(dx * dx + dy * dy + dz * dz)
+
+
+def clearance_km(p, q):
+    """The altitude of the triangle of p, q and the centre; or an end, if its foot is off the segment."""
+    side, p_km, q_km = length_km(p, q), math.hypot(*p), math.hypot(*q)
+    if side**2 <= abs(p_km**2 - q_km**2):
+        return min(p_km, q_km)
+    cross = (p[1] * q[2] - p[2] * q[1], p[2] * q[0] - p[0] * q[2], p[0] * q[1] - p[1] * q[0])
+    return math.hypot(*cross) / side
+
+
+def feasible(positions, max_range_km):
+    """{(low, high): length} of the pairs that meet C3 and C4."""
+    found = {}
+    for (i, p), (j, q) in combinations(enumerate(positions), 2):
+        if math.dist(p, q) < max_range_km + 1:
+            length = length_km(p, q)
+            if length < max_range_km and clearance_km(p, q) > 6378 + 50:
+                found[i, j] = length
+    return found
+
+
+def select(score, ports):
+    """Eq. 15 on {(i, j): score}. Returns a set of (low, high) links."""
+    links, used = set(), Counter()
+    for i, j in sorted(score, key=lambda pair: (-score[pair], min(pair), max(pair))):
+        link = min(i, j), max(i, j)
+        if link not in links and used[i] < ports and used[j] < ports:
+            links.add(link)
+            used.update(link)
+    return links
+
+
+def window_scores(slots, in_force, rate_of, *, ports, w1, w2, max_range_km):
+    """{(i, j): score} of the ordered pairs feasible in every one of `slots`, each a list of positions."""
+    churn = max(0, 1 - w1 - w2) / ports
+    history, phi = defaultdict(float), set(in_force)
+    max_rate = max_length = 0
+    total, times_feasible = defaultdict(float), Counter()
+    for positions in slots:
+        lengths = feasible(positions, max_range_km)
+        rates = {pair: rate_of(length) for pair, length in lengths.items()}
+        max_rate = max([max_rate, *rates.values()])  # Eq. 12
+        max_length = max([max_length, *lengths.values()])
+        alpha = {}
+        for pair, length in lengths.items():
+            # Eq. 11. Latency is length over c, and c cancels.
+            rate_share = rates[pair] / max_rate if max_rate else 0
+            latency_share = length / max_length if max_length else 0
+            worth = w1 * rate_share + w2 * (1 - latency_share) + churn * (pair in phi)  # Eq. 13
+            for i, j in permutations(pair):
+                alpha[i, j] = worth + history[j]  # Eq. 14
+                total[i, j] += alpha[i, j]
+                times_feasible[i, j] += 1
+        phi = select(alpha, ports)
+        gained = defaultdict(float)
+        for i, j in sorted([*phi, *((j, i) for i, j in phi)]):
+            gained[i] += alpha[i, j]
+        history = defaultdict(float, {i: value / ports for i, value in gained.items()})  # Eq. 16
+    return {
+        (i, j): total[i, j] / len(slots) + churn * ((min(i, j), max(i, j)) in in_force)
+        for (i, j), times in times_feasible.items()
+        if times == len(slots)
+    }
+
+
+def dotd(slots, in_force, rate_of, **settings):
+    return select(window_scores(slots, in_force, rate_of, **settings), settings["ports"])
+
+
+def shannon_mbps(range_km, gain_db, *, ghz=12.2, mhz=100, watts=10, kelvin=290):
+    """A link budget as a radio engineer writes one: in decibels, with the handbook's constants."""
+    path_loss_db = 92.44778 + 20 * math.log10(ghz) + 20 * math.log10(range_km)
+    noise_dbw = -228.59917 + 10 * math.log10(kelvin * mhz * 1e6)
+    snr_db = 10 * math.log10(watts) + gain_db - path_loss_db - noise_dbw
+    return mhz * math.log2(1 + 10 ** (snr_db / 10))
+
+
+def station_km(lat_deg, lon_deg):
+    """A point on WGS-84, by way of its reduced latitude."""
+    a_km, b_km, lon = 6378.137, 6356.752314245, math.radians(lon_deg)
+    reduced = math.atan(b_km / a_km * math.tan(math.radians(lat_deg)))
+    across_km = a_km * math.cos(reduced)
+    return across_km * math.cos(lon), across_km * math.sin(lon), b_km * math.sin(reduced)
+
+
+def elevation_deg(station, satellite):
+    """Above the plane that touches the ellipsoid at the station."""
+    normal = [
+        value / axis**2 for value, axis in zip(station, (6378.137, 6378.137, 6356.752314245), strict=True)
+    ]
+    up = sum(n * (b - a) for n, a, b in zip(normal, station, satellite, strict=True)) / math.hypot(*normal)
+    return math.degrees(math.asin(min(1, up / math.dist(station, satellite))))

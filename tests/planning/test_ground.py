@@ -1,0 +1,71 @@
+"""Which satellite a station takes, against the oracle's own geometry."""
+
+import math
+
+import pytest
+
+from tests import oracle
+from tests.planning.small import STATIONS, small
+
+
+def views(timeline, least_deg=25, most_km=math.inf):
+    """For each station, at each step: {usable satellite: range}, and the satellites that the plan took."""
+    world = timeline.world
+    skies = [world.constellation.position_ecef_km(time_s).tolist() for time_s in world.times_s]
+    for name, place in STATIONS.items():
+        station, steps = oracle.station_km(place["lat"], place["lon"]), []
+        for step, sky in enumerate(skies):
+            usable = {
+                index: math.dist(station, satellite)
+                for index, satellite in enumerate(sky)
+                if oracle.elevation_deg(station, satellite) >= least_deg
+                and math.dist(station, satellite) <= most_km
+            }
+            links = timeline.ground.at(step).tolist()
+            steps.append((usable, [a for a, b in links if b == world.nodes.station(name)]))
+        yield steps
+
+
+@pytest.mark.parametrize(("least_deg", "most_km"), [(25, None), (50, None), (0, 1700)])
+def test_nearest_minimises_delay_plus_the_inverse_of_capacity(least_deg, most_km):
+    timeline = small({"ground": {"min_elevation_deg": least_deg, "max_range_km": most_km}})
+    uncovered = 0
+    for steps in views(timeline, least_deg, most_km or math.inf):
+        for usable, taken in steps:
+            eq_5 = {s: km / 299_792.458 + 1e-6 / oracle.shannon_mbps(km, 73.2) for s, km in usable.items()}
+            assert taken == sorted(eq_5, key=eq_5.get)[:1]
+            uncovered += not taken
+    assert (uncovered > 0) == (least_deg != 25)
+
+
+def test_longest_keeps_a_satellite_until_it_sets():
+    kept_though_not_nearest = handovers = 0
+    for steps in views(small({"ground.selection": "longest"})):
+        held = None
+        for usable, taken in steps:
+            nearest = min(usable, key=usable.get)
+            handovers += held is not None and held not in usable
+            held = held if held in usable else nearest
+            assert taken == [held]
+            kept_though_not_nearest += held != nearest
+    assert kept_though_not_nearest
+    assert handovers
+
+
+def test_route_keeps_the_ground_links_of_its_paths_and_the_nearest_of_an_idle_station():
+    timeline = small({"ground.selection": "route", "flows": [["quito", "oslo"], ["quito", "dakar"]]})
+    quito, oslo, dakar, perth = views(timeline)
+    for step, routes in enumerate(timeline.routes):
+        to_oslo, to_dakar = routes.path(0), routes.path(1)
+        assert set(quito[step][1]) == {to_oslo[0], to_dakar[0]} <= quito[step][0].keys()
+        assert (oslo[step][1], dakar[step][1]) == ([to_oslo[-1]], [to_dakar[-1]])
+        usable, taken = perth[step]
+        assert taken == [min(usable, key=usable.get)]
+    assert any(len(taken) == 2 for _, taken in quito)
+
+
+def test_ground_links_take_no_port():
+    assert (
+        small({"stations": {"pole": {"lat": -90, "lon": 0}}}).isls.links.tolist()
+        == small().isls.links.tolist()
+    )

@@ -1,0 +1,24 @@
+from itertools import combinations, groupby
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spacenet.planning.lives import LivesRecorder
+
+LINKS = list(combinations((0, 1, 2, 70_000), 2))
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(st.lists(st.sampled_from(LINKS), unique=True), min_size=1, max_size=12))
+def test_a_link_has_one_row_for_each_unbroken_run_of_steps(steps):
+    recorder = LivesRecorder()
+    for links in steps:
+        recorder.add(np.array(links, np.int64).reshape(-1, 2))
+    lives = recorder.lives()
+    expected = []
+    for link in LINKS:
+        runs = groupby(range(len(steps)), key=[link in links for links in steps].__getitem__)
+        expected += [(run[0], link, run[-1] + 1) for run in (list(run) for up, run in runs if up)]
+    assert list(zip(lives.start, map(tuple, lives.links), lives.end, strict=True)) == sorted(expected)
+    assert [list(map(tuple, lives.at(step))) for step in range(len(steps))] == list(map(sorted, steps))
