@@ -1,0 +1,26 @@
+"""The address and names of each node. They follow from its index, so they never change during a run."""
+
+from collections.abc import Iterable
+from ipaddress import IPv4Address
+
+from spacenet.emulation.machine import NodeSpec
+from spacenet.planning.nodes import Nodes
+
+_FIRST_STATION = IPv4Address("10.0.0.1")
+_FIRST_SATELLITE = IPv4Address("10.128.0.1")
+
+
+def node_spec(nodes: Nodes, index: int) -> NodeSpec:
+    host_name = nodes.host_names[index]
+    if nodes.is_station(index):
+        station = index - nodes.satellites
+        return NodeSpec(index, host_name, (), str(_FIRST_STATION + station), f"to-gs{station + 1}", False)
+    number = nodes.labels[index]
+    aliases = tuple({f"sat-{number}"} - {host_name})
+    # A device's name holds 15 characters: enough for a catalogue number of nine digits.
+    return NodeSpec(index, host_name, aliases, str(_FIRST_SATELLITE + index), f"to-{number}", True)
+
+
+def hosts_file(specs: Iterable[NodeSpec]) -> str:
+    lines = [" ".join((spec.address, spec.host_name, *spec.aliases)) for spec in specs]
+    return "\n".join(["127.0.0.1 localhost", *lines, ""])

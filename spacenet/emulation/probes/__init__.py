@@ -1,0 +1,1 @@
+"""ping and iperf3, and what they measure beside what was planned."""

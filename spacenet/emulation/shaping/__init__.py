@@ -1,0 +1,1 @@
+"""The medium between two nodes, which delays and loses frames: netem, or a relay in user space."""

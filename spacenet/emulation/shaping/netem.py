@@ -1,0 +1,77 @@
+"""Delay and loss by the kernel's netem.
+
+Each link is two veth pairs that meet in a namespace of their own, where netem holds the frames. On the
+node's device, netem would share one limit between frames in flight and frames queued, counted in frames
+of any size, and a link's buffer could not be given in bytes.
+"""
+
+import contextlib
+import os
+from itertools import count
+
+from spacenet.emulation.kernel import iproute, namespaces, tc
+from spacenet.emulation.kernel.hosts import silence_ipv6
+from spacenet.emulation.kernel.netlink import CREATE, Netlink
+from spacenet.emulation.shaping.medium import End, Medium
+
+# Above any index in a node: the kernel announces a veth's carrier at once only if its ends' indices differ.
+_FIRST_INDEX = 2**24
+
+# htb has already limited what enters, so netem need never drop.
+_LIMIT_FRAMES = 10_000_000
+
+
+class NetemShaper:
+    name = "netem"
+
+    def __init__(self) -> None:
+        self._namespace = namespaces.new_network()
+        with namespaces.in_network(self._namespace):
+            silence_ipv6()
+        self._netlink, self._remover = Netlink(self._namespace), Netlink(self._namespace)
+        self._indices = count(_FIRST_INDEX)
+
+    def connect(self, a: End, b: End) -> Medium:
+        first, second = next(self._indices), next(self._indices)
+        for index, end in ((first, a), (second, b)):
+            self._netlink.send(
+                iproute.add_veth(index, f"w{index}", end.index, end.name, end.namespace),
+                tc.set_netem(index, 0, 1.0, _LIMIT_FRAMES, CREATE),
+            )
+        self._netlink.send(*tc.add_redirect(first, second), *tc.add_redirect(second, first))
+        return _Wire(self._netlink, self._remover, (first, second))
+
+    def load(self) -> tuple[float, int]:
+        return 0.0, 0
+
+    def close(self) -> None:
+        self._netlink.close()
+        self._remover.close()
+        os.close(self._namespace)
+
+
+class _Wire:
+    def __init__(self, netlink: Netlink, remover: Netlink, indices: tuple[int, int]) -> None:
+        self._netlink, self._remover, self._indices = netlink, remover, indices
+
+    def set_passage(self, delay_us: int, loss_share: float) -> None:
+        self._netlink.send(*(tc.set_netem(index, delay_us, loss_share, _LIMIT_FRAMES) for index in self._indices))
+
+    def set_carrier(self, on: bool) -> None:
+        self._netlink.send(*(iproute.set_up(index, on) for index in self._indices))
+
+    def remove(self) -> None:
+        self._remover.send(*map(iproute.delete_device, self._indices))
+
+
+def has_netem() -> bool:
+    """Tried for real, in a namespace of its own: only asking makes the kernel load the modules."""
+    namespace = namespaces.new_network()
+    with contextlib.closing(Netlink(namespace)) as netlink, contextlib.closing(NetemShaper()) as shaper:
+        try:
+            shaper.connect(End(namespace, netlink, 1001, "a"), End(namespace, netlink, 1002, "b"))
+        except OSError:
+            return False
+        finally:
+            os.close(namespace)
+    return True
