@@ -1,3 +1,34 @@
-"""Real packets across a moving LEO constellation, on one machine."""
+"""Real packets across a moving LEO constellation, on one machine.
+
+The names in `__all__` are the public interface (docs/api.md). Every submodule is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from spacenet.errors import HostError, InputError, RunError, SpaceNetError
+
+if TYPE_CHECKING:
+    from spacenet.api import Network, Plan, Scenario, Window, emulate, load_scenario, plan
 
 __version__ = "0.1.0"
+__all__ = [
+    "HostError",
+    "InputError",
+    "Network",
+    "Plan",
+    "RunError",
+    "Scenario",
+    "SpaceNetError",
+    "Window",
+    "emulate",
+    "load_scenario",
+    "plan",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The interface loads on first use, because NumPy and numba would slow `spacenet --help` tenfold."""
+    if name not in __all__:
+        raise AttributeError(f"module 'spacenet' has no attribute {name!r}")
+    return getattr(importlib.import_module("spacenet.api"), name)

@@ -8,18 +8,44 @@ from typing import Annotated
 import typer
 
 from spacenet import __version__
-from spacenet.cli import compare, elements, plan, schema, validate
+from spacenet.cli import (
+    capture,
+    clean,
+    compare,
+    doctor,
+    elements,
+    emulate,
+    exec,
+    fail,
+    plan,
+    restore,
+    schema,
+    shell,
+    status,
+    stop,
+    validate,
+)
 from spacenet.code_cache import spare_the_owner
 from spacenet.errors import RunError, SpaceNetError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+app.command()(emulate.emulate)
 app.command()(plan.plan)
 app.command()(compare.compare)
 app.command()(validate.validate)
 app.command()(elements.elements)
 app.command()(schema.schema)
+app.command()(doctor.doctor)
+app.command()(status.status)
+app.command("exec")(exec.execute)
+app.command()(shell.shell)
+app.command()(capture.capture)
+app.command()(fail.fail)
+app.command()(restore.restore)
+app.command()(stop.stop)
+app.command()(clean.clean)
 
 
 def _show_version(wanted: bool) -> None:

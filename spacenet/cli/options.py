@@ -1,11 +1,15 @@
-"""The arguments that `plan`, `emulate`, `compare` and `validate` share."""
+"""The arguments that several verbs share."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from spacenet.errors import HostError, InputError
+
 if TYPE_CHECKING:
+    from spacenet.emulation.control.client import LiveRun
     from spacenet.scenario.schema import Scenario
 
 ScenarioArgument = Annotated[
@@ -40,3 +44,31 @@ def scenario_from(
     flags = {"constellation.elements": elements, "topology.algorithm": algorithm, "duration": duration}
     given = {key: value for key, value in flags.items() if value is not None}
     return load_scenario(source, {**parse_overrides(assignments or []), **given})
+
+
+LiveFolder = Annotated[
+    Path | None, typer.Option("--run", metavar="DIR", help="The run's folder, if more than one run is live.")
+]
+Node = Annotated[str, typer.Argument(metavar="NODE", help="A station, or a satellite's number or name.")]
+Target = Annotated[str, typer.Argument(metavar="TARGET", help="A station, a satellite, or a link as A:B.")]
+
+
+def live_run(folder: Path | None) -> "LiveRun":
+    require_linux()
+    from spacenet.emulation.control.client import LiveRun
+
+    return LiveRun(folder)
+
+
+def seconds(flag: str, text: str) -> float:
+    from spacenet.scenario.units import parse_duration_s
+
+    try:
+        return parse_duration_s(text)
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}.") from None
+
+
+def require_linux() -> None:
+    if sys.platform != "linux":
+        raise HostError("Live runs exist only on Linux. Use this inside the Vagrant VM.")

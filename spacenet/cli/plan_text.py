@@ -1,5 +1,7 @@
 """A plan's summary, in words and a table."""
 
+import shlex
+from pathlib import Path
 from typing import Any
 
 from spacenet.cli.terminal import figure, print_table, warn
@@ -54,3 +56,8 @@ def print_flows(summary: dict[str, Any]) -> None:
     print_table(["flow", "one-way ms", "hops", "bottleneck Mbit/s", "steps with a path"], rows)
     if len(summary["flows"]) > MOST_ROWS:
         print(f"... and {len(summary['flows']) - MOST_ROWS:,} more flows in summary.json")
+
+
+def print_folder(folder: Path) -> None:
+    print(f"\nRun folder: {folder}")
+    print(f"See it with: spacenet report {shlex.quote(str(folder))}")

@@ -58,6 +58,11 @@ class Schedule:
     def faults_at(self, time_s: float) -> list[Fault]:
         return [fault for fault in self.faults if fault.start_s <= time_s < fault.end_s]
 
+    def edges_s(self) -> list[float]:
+        """Every time at which the conditions change."""
+        spells: tuple[Fault | Weather, ...] = (*self.faults, *self.weather)
+        return [edge_s for spell in spells for edge_s in (spell.start_s, spell.end_s)]
+
     def at(self, time_s: float) -> Conditions:
         """Where spells of weather overlap at a station, the latest to begin holds."""
         spells = sorted(self.weather, key=lambda spell: spell.start_s)

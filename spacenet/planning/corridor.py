@@ -71,7 +71,9 @@ def _ways_in(timeline: Timeline, step: int, named: list[int]) -> list[int]:
     origin = int(world.flows[0, 0]) if len(world.flows) else world.nodes.satellites
     if not named:
         return []
-    _, before = dijkstra(_graph(timeline.links(step), len(world.nodes)), False, origin, return_predecessors=True)
+    _, before = dijkstra(
+        _graph(timeline.links(step), len(world.nodes)), False, origin, return_predecessors=True
+    )
     way = []
     for node in named:
         while node >= 0:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spacenet.arrays import Floats
+from spacenet.planning.nodes import Target
 from spacenet.planning.routes import NO_COVERAGE, OK, PARTITIONED
 from spacenet.planning.timeline import Timeline
 
@@ -38,6 +39,28 @@ def flow_figures(timeline: Timeline) -> list[dict[str, Any]]:
 
 def has_any_path(timeline: Timeline) -> bool:
     return any((routes.status == OK).any() for routes in timeline.routes)
+
+
+def can_be_linked(timeline: Timeline, link: Target) -> bool:
+    """A ground link may come about through a fault elsewhere, so any is taken as possible."""
+    return timeline.world.nodes.is_station(link[1]) or bool(
+        (timeline.intended.links == link).all(axis=1).any()
+    )
+
+
+def event_warnings(timeline: Timeline) -> list[str]:
+    """An event that does nothing would otherwise pass for one that did no harm."""
+    world = timeline.world
+    warnings = [
+        f"The event at {event.at_s:g} s never happens: the run lasts {world.scenario.duration_s:g} s."
+        for event in world.scenario.events
+        if event.at_s >= world.scenario.duration_s
+    ]
+    return warnings + [
+        f"Failing {world.nodes.label(fault.target)} does nothing: the plan never has that link."
+        for fault in timeline.schedule.faults
+        if len(fault.target) == 2 and not can_be_linked(timeline, fault.target)
+    ]
 
 
 def outage_warnings(timeline: Timeline) -> list[str]:

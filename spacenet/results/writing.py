@@ -8,7 +8,7 @@ from spacenet import __version__
 from spacenet.orbits.omm import omm_csv
 from spacenet.planning.happenings import Record, planned_events
 from spacenet.planning.lives import Lives
-from spacenet.planning.outcome import flow_figures, outage_warnings
+from spacenet.planning.outcome import event_warnings, flow_figures, outage_warnings
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
 from spacenet.progress import Progress, no_progress
@@ -86,7 +86,7 @@ def plan_summary(timeline: Timeline) -> Summary:
         "max_rate_mbps": scenario.emulation.max_rate_mbps,
         "flows": flow_figures(timeline),
         "notes": timeline.world.notes,
-        "warnings": [*timeline.world.warnings, *outage_warnings(timeline)],
+        "warnings": [*timeline.world.warnings, *outage_warnings(timeline), *event_warnings(timeline)],
     }
 
 

@@ -42,6 +42,11 @@ class Iperf(Section):
     streams: int = Field(default=1, ge=1, le=128)
     flows: tuple[tuple[str, str], ...] | None = None
 
+    @property
+    def congestion_control(self) -> str:
+        """Never the host's default, which would make a scenario measure different things on two machines."""
+        return self.congestion or "cubic"
+
     @model_validator(mode="after")
     def _congestion_is_for_tcp(self) -> Self:
         if self.protocol == "udp" and self.congestion:

@@ -79,7 +79,9 @@ class NodeHost(Host):  # type: ignore[misc]
         self.folder.mkdir(mode=0o755)
         self.folder.chmod(0o755)
         self.namespaces.run(lambda: self._prepare_inside(hosts_file))
-        self.netlink.send(iproute.set_up(iproute.LOOPBACK), iproute.add_address(iproute.LOOPBACK, self.spec.address))
+        self.netlink.send(
+            iproute.set_up(iproute.LOOPBACK), iproute.add_address(iproute.LOOPBACK, self.spec.address)
+        )
         # So that ps and kill agree about process numbers. Only a process in the namespace can mount it.
         self.cmd("mount -n -t proc proc /proc")
 

@@ -6,7 +6,16 @@ import struct
 from spacenet.emulation.kernel.netlink import CREATE, REPLACE, Message, attribute, attributes, text, u32
 
 LOOPBACK = 1
-_NEWLINK, _DELLINK, _GETLINK, _NEWADDR, _NEWROUTE, _DELROUTE, _GETROUTE, _NEWNEIGH = 16, 17, 18, 20, 24, 25, 26, 28
+_NEWLINK, _DELLINK, _GETLINK, _NEWADDR, _NEWROUTE, _DELROUTE, _GETROUTE, _NEWNEIGH = (
+    16,
+    17,
+    18,
+    20,
+    24,
+    25,
+    26,
+    28,
+)
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_TXQLEN, _IFLA_LINKINFO = 1, 3, 13, 18
 _IFLA_NET_NS_FD, _IFLA_CARRIER, _IFLA_GSO_MAX_SEGS = 28, 33, 40
 _IFLA_INFO_KIND, _IFLA_INFO_DATA, _VETH_INFO_PEER = 1, 2, 1
@@ -24,7 +33,9 @@ def add_veth(index: int, name: str, peer_index: int, peer_name: str, peer_namesp
     peer += attribute(_IFLA_NET_NS_FD, u32(peer_namespace))
     data = attribute(_IFLA_INFO_DATA, attribute(_VETH_INFO_PEER, peer))
     info = attribute(_IFLA_LINKINFO, attribute(_IFLA_INFO_KIND, text("veth")), data)
-    return Message("add a veth pair", _NEWLINK, CREATE, _device(index) + attribute(_IFLA_IFNAME, text(name)) + info)
+    return Message(
+        "add a veth pair", _NEWLINK, CREATE, _device(index) + attribute(_IFLA_IFNAME, text(name)) + info
+    )
 
 
 def configure(index: int, mac: bytes, queue_frames: int, *, segments: int | None) -> Message:
@@ -53,7 +64,9 @@ def delete_device(index: int) -> Message:
 
 
 def add_address(index: int, address: str) -> Message:
-    body = struct.pack("BBBBI", socket.AF_INET, 32, 0, 0, index) + attribute(_IFA_LOCAL, socket.inet_aton(address))
+    body = struct.pack("BBBBI", socket.AF_INET, 32, 0, 0, index) + attribute(
+        _IFA_LOCAL, socket.inet_aton(address)
+    )
     return Message("add an address", _NEWADDR, CREATE, body)
 
 
@@ -64,7 +77,9 @@ def add_neighbour(index: int, address: str, mac: bytes) -> Message:
 
 
 def _route(destination: str, scope: int = 0, flags: int = 0) -> bytes:
-    header = struct.pack("8BI", socket.AF_INET, 32, 0, 0, _TABLE_MAIN, _PROTOCOL_STATIC, scope, _UNICAST, flags)
+    header = struct.pack(
+        "8BI", socket.AF_INET, 32, 0, 0, _TABLE_MAIN, _PROTOCOL_STATIC, scope, _UNICAST, flags
+    )
     return header + attribute(_RTA_DST, socket.inet_aton(destination))
 
 

@@ -41,7 +41,7 @@ def open_namespace(pid: int | str, kind: str) -> int:
 
 
 def in_thread(work: Callable[[], T]) -> T:
-    """Namespaces belong to a thread, so one that is thrown away can enter them and need not find its way back."""
+    """Namespaces belong to a thread, so one that is thrown away can enter them and never return."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(work).result()
 

@@ -60,12 +60,12 @@ class Wiring:
             neighbours = {peer.spec.address: _mac(peer), **_MULTICAST}
             # The device comes up last, so it is never up and unshaped.
             end.netlink.send(
-                iproute.configure(end.index, _mac(host), _DEVICE_QUEUE_FRAMES, segments=self._segments),
-                *tc.add_shaping(end.index, state.rate_mbps, 0),
-                iproute.add_address(end.index, host.spec.address),
-                *(iproute.add_neighbour(end.index, address, mac) for address, mac in neighbours.items()),
+                iproute.configure(end.device, _mac(host), _DEVICE_QUEUE_FRAMES, segments=self._segments),
+                *tc.add_shaping(end.device, state.rate_mbps, 0),
+                iproute.add_address(end.device, host.spec.address),
+                *(iproute.add_neighbour(end.device, address, mac) for address, mac in neighbours.items()),
             )
-            end.netlink.send(iproute.set_up(end.index))
+            end.netlink.send(iproute.set_up(end.device))
         self._wires[link] = _Wire(ends, medium, None, state.rate_mbps)
         return self._wires[link]
 
@@ -76,12 +76,12 @@ class Wiring:
             wire.passage = passage
         if state.rate_mbps != wire.rate_mbps:
             for end in wire.ends:
-                end.netlink.send(tc.set_rate(end.index, state.rate_mbps))
+                end.netlink.send(tc.set_rate(end.device, state.rate_mbps))
             wire.rate_mbps = state.rate_mbps
         buffer_bytes = self._buffer_bytes(state)
         if abs(buffer_bytes - wire.buffer_bytes) > _BUFFER_TOLERANCE * buffer_bytes:
             for end in wire.ends:
-                end.netlink.send(tc.set_buffer(end.index, buffer_bytes))
+                end.netlink.send(tc.set_buffer(end.device, buffer_bytes))
             wire.buffer_bytes = buffer_bytes
         if (state.phase is not Phase.DARK) != wire.carrier:
             wire.carrier = not wire.carrier

@@ -14,7 +14,7 @@ class End(NamedTuple):
 
     namespace: int
     netlink: Netlink
-    index: int
+    device: int
     name: str
 
 

@@ -5,7 +5,6 @@ node's device, netem would share one limit between frames in flight and frames q
 of any size, and a link's buffer could not be given in bytes.
 """
 
-import contextlib
 import os
 from itertools import count
 
@@ -35,7 +34,7 @@ class NetemShaper:
         first, second = next(self._indices), next(self._indices)
         for index, end in ((first, a), (second, b)):
             self._netlink.send(
-                iproute.add_veth(index, f"w{index}", end.index, end.name, end.namespace),
+                iproute.add_veth(index, f"w{index}", end.device, end.name, end.namespace),
                 tc.set_netem(index, 0, 1.0, _LIMIT_FRAMES, CREATE),
             )
         self._netlink.send(*tc.add_redirect(first, second), *tc.add_redirect(second, first))
@@ -55,23 +54,12 @@ class _Wire:
         self._netlink, self._remover, self._indices = netlink, remover, indices
 
     def set_passage(self, delay_us: int, loss_share: float) -> None:
-        self._netlink.send(*(tc.set_netem(index, delay_us, loss_share, _LIMIT_FRAMES) for index in self._indices))
+        self._netlink.send(
+            *(tc.set_netem(index, delay_us, loss_share, _LIMIT_FRAMES) for index in self._indices)
+        )
 
     def set_carrier(self, on: bool) -> None:
         self._netlink.send(*(iproute.set_up(index, on) for index in self._indices))
 
     def remove(self) -> None:
         self._remover.send(*map(iproute.delete_device, self._indices))
-
-
-def has_netem() -> bool:
-    """Tried for real, in a namespace of its own: only asking makes the kernel load the modules."""
-    namespace = namespaces.new_network()
-    with contextlib.closing(Netlink(namespace)) as netlink, contextlib.closing(NetemShaper()) as shaper:
-        try:
-            shaper.connect(End(namespace, netlink, 1001, "a"), End(namespace, netlink, 1002, "b"))
-        except OSError:
-            return False
-        finally:
-            os.close(namespace)
-    return True

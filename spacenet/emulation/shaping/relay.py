@@ -75,15 +75,19 @@ class RelayShaper:
 
     def _died(self) -> RunError:
         said = self._process.stderr.read().decode(errors="replace").strip() if self._process.stderr else ""
-        return RunError(f"The relay that carries the links died (status {self._process.wait()}). {said}".strip())
+        return RunError(
+            f"The relay that carries the links died (status {self._process.wait()}). {said}".strip()
+        )
 
 
 def open_tap(end: End, stack: contextlib.ExitStack) -> int:
     with in_network(end.namespace):
         device = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
     stack.callback(os.close, device)
-    fcntl.ioctl(device, _TUNSETIFINDEX, struct.pack("I", end.index))
-    fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH22x", end.name.encode(), _IFF_TAP | _IFF_NO_PI | _IFF_VNET_HDR))
+    fcntl.ioctl(device, _TUNSETIFINDEX, struct.pack("I", end.device))
+    fcntl.ioctl(
+        device, _TUNSETIFF, struct.pack("16sH22x", end.name.encode(), _IFF_TAP | _IFF_NO_PI | _IFF_VNET_HDR)
+    )
     # TCP then crosses in frames of up to 64 kB, which is what lets one Python process carry a gigabit.
     fcntl.ioctl(device, _TUNSETOFFLOAD, _OFFLOAD_CHECKSUM | _OFFLOAD_TSO4 | _OFFLOAD_TSO_ECN)
     # The device then goes with its namespace, thousands in one batch, not one by one as the relay exits.
@@ -102,10 +106,10 @@ class _Beam:
 
     def set_carrier(self, on: bool) -> None:
         for end in self._ends:
-            end.netlink.send(iproute.set_carrier(end.index, on), iproute.get_device(end.index))
+            end.netlink.send(iproute.set_carrier(end.device, on), iproute.get_device(end.device))
 
     def remove(self) -> None:
         for end in self._ends:
             with contextlib.closing(Netlink(end.namespace)) as netlink:
-                netlink.send(iproute.delete_device(end.index))
+                netlink.send(iproute.delete_device(end.device))
         self._on_removed(self._place)

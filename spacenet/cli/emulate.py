@@ -1,0 +1,54 @@
+import os
+import shlex
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from spacenet.cli import options
+
+
+def emulate(
+    source: options.ScenarioArgument,
+    elements: options.Elements = None,
+    algorithm: options.AlgorithmName = None,
+    duration: options.Duration = None,
+    assignments: options.Assignments = None,
+    out: options.Out = None,
+    cli: Annotated[
+        bool, typer.Option("--cli", help="Open Mininet's prompt while the network moves.")
+    ] = False,
+) -> None:
+    """Run the network with real hosts, routers and packets. Needs root."""
+    import contextlib
+
+    from spacenet import api
+    from spacenet.cli import emulate_text
+    from spacenet.cli.terminal import note, show_progress
+    from spacenet.emulation.launch import Caller
+
+    scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
+    command = shlex.join(["sudo", "spacenet", *sys.argv[1:]])
+    with contextlib.ExitStack() as outer, contextlib.ExitStack() as running:
+        with show_progress() as progress:
+            caller = Caller(time.monotonic() - _process_age_s(), command, progress, note)
+            network = running.enter_context(api.emulate(scenario, out=out, _caller=caller))
+        # Once the network is down, however the run ends.
+        outer.callback(emulate_text.print_results, network, len(network.summary["warnings"]))
+        emulate_text.print_start(network.summary)
+        if cli:
+            from spacenet.cli.prompt import run_prompt
+
+            run_prompt(network)
+        else:
+            emulate_text.follow(network)
+
+
+def _process_age_s() -> float:
+    """So that `ready_s` counts Python's own start-up too."""
+    if sys.platform != "linux":
+        return 0.0
+    started_ticks = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[19])
+    return max(0.0, time.clock_gettime(time.CLOCK_BOOTTIME) - started_ticks / os.sysconf("SC_CLK_TCK"))

@@ -1,0 +1,105 @@
+"""What `emulate` prints: how it runs, a live line, then measured beside predicted."""
+
+import sys
+from typing import Any
+
+from rich.live import Live
+from rich.text import Text
+
+from spacenet.api import Network
+from spacenet.cli.plan_text import MOST_ROWS, flow_name, print_flows, print_folder, print_heading
+from spacenet.cli.terminal import figure, note, print_table, stderr, warn
+
+_SHAPERS = {"netem": "tc netem and htb", "relay": "the TAP relay and tc htb"}
+_ROUTING = {"ospf": "FRR OSPF", "static": "static routes"}
+_REFRESH_S, _PIPED_REFRESH_S = 0.25, 10.0
+
+
+def print_start(summary: dict[str, Any]) -> None:
+    print_heading(summary)
+    run = summary["emulation"]
+    print(
+        f"{run['live_satellites']:,} of {summary['satellites']['used']:,} satellites are live "
+        f"({run['nodes']}), with {_ROUTING[run['routing']]}; "
+        f"shaper: {run['shaper']} ({_SHAPERS[run['shaper']]})"
+    )
+    print(f"Ready in {run['ready_s']:.1f} s")
+    sys.stdout.flush()
+
+
+def follow(network: Network) -> None:
+    """Until the run ends. In a pipe, a plain line now and then stands in for the live one."""
+    if not stderr.is_terminal:
+        while network.wait((network.time_s // _PIPED_REFRESH_S + 1) * _PIPED_REFRESH_S):
+            note(_status_line(network._lab.glance()))
+        return
+    with Live(console=stderr, transient=True, auto_refresh=False) as live:
+        while network.wait(network.time_s + _REFRESH_S):
+            live.update(
+                Text(_status_line(network._lab.glance()), no_wrap=True, overflow="ellipsis"), refresh=True
+            )
+
+
+def _status_line(status: dict[str, Any]) -> str:
+    parts = [f"{status['time_s']:3.0f}/{status['duration_s']:g} s"]
+    if len(status["flows"]) > 1:
+        parts.append(
+            f"{sum(bool(flow['path']) for flow in status['flows'])}/{len(status['flows'])} flows have a path"
+        )
+    for flow in status["flows"][:1]:
+        if flow["path"]:
+            parts.append(f"{len(flow['path'])} hops")
+            parts.append(f"ping {figure(flow['rtt_ms'])} ms (predicted {figure(flow['predicted_rtt_ms'])})")
+        else:
+            parts.append(f"{flow_name(flow)}: {flow['status']}")
+        if flow["mbps"] is not None:
+            parts.append(f"iperf3 {figure(flow['mbps'], 0)} Mbit/s")
+    if status["failed"]:
+        parts.append(f"failed: {', '.join(status['failed'])}")
+    if status["late_steps"]:
+        parts.append(f"{status['late_steps']} late")
+    return "  ".join(parts)
+
+
+def print_results(network: Network, warnings_shown: int) -> None:
+    summary, run = network.summary, network.summary["emulation"]
+    rows = [row for flow in summary["flows"][:MOST_ROWS] for row in _rows(flow)]
+    if rows:
+        print()
+        print_table(["flow", "measure", "measured", "predicted"], rows, text_columns=2)
+        if len(summary["flows"]) > MOST_ROWS:
+            print(f"... and {len(summary['flows']) - MOST_ROWS:,} more flows in summary.json")
+    elif summary["flows"]:
+        print_flows(summary)
+    ending = "" if summary["complete"] else f"; {run['ended']} before the end of the plan"
+    print(f"\n{run['steps_done']:,} steps, {run['late_steps']:,} late{ending}", flush=True)
+    for warning in summary["warnings"][warnings_shown:]:
+        warn(warning)
+    print_folder(network.folder)
+
+
+def _rows(flow: dict[str, Any]) -> list[list[str]]:
+    rows = []
+    if (ping := flow.get("ping")) and ping["sent"]:
+        rtts = [figure(ping[key], 2) for key in ("median_rtt_ms", "median_predicted_rtt_ms")]
+        lost = [f"{ping['lost']:,}", f"{ping['lost'] - ping['lost_with_path']:,}"]
+        rows.append([flow_name(flow), "round trip, median (ms)", *rtts])
+        rows.append(["", "  difference, median (ms)", figure(ping["median_error_ms"], 2), ""])
+        rows.append(["", f"pings lost of {ping['sent']:,}", *lost])
+    for run in flow.get("iperf", ()):
+        if run["mbps"] is not None or run["error"]:
+            what = f"iperf3 {run['congestion'] or 'UDP'} at {run['at_s']:g} s (Mbit/s)"
+            name = (
+                ""
+                if rows and flow_name(run) == next(row[0] for row in reversed(rows) if row[0])
+                else flow_name(run)
+            )
+            rows.append(
+                [
+                    name,
+                    what + ", CPU-limited" * run["cpu_limited"],
+                    figure(run["mbps"]),
+                    figure(run["predicted_mbps"]),
+                ]
+            )
+    return rows

@@ -1,0 +1,34 @@
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spacenet.cli import options
+
+
+def execute(
+    node: options.Node,
+    command: Annotated[
+        list[str], typer.Argument(metavar="-- COMMAND...", help="The program and its arguments.")
+    ],
+    run: options.LiveFolder = None,
+) -> None:
+    """Run a command on a node of a live run."""
+    raise typer.Exit(run_on(run, node, command))
+
+
+def run_on(run: Path | None, node: str, argv: list[str], *, with_prompt: bool = False, **more: Any) -> int:
+    live = options.live_run(run)
+    from spacenet.emulation.control.foreground import run_in_foreground
+
+    host_name, namespaces = live.enter(node)
+    if with_prompt:
+        more["env"] = {**os.environ, "PS1": f"{host_name}:\\w# ", "HISTFILE": ""}
+    try:
+        return run_in_foreground(namespaces, argv, **more)
+    except OSError as error:
+        print(f"error: cannot run {argv[0]} on {host_name}: {error.strerror}.", file=sys.stderr)
+        # As a shell would report it.
+        return 127 if isinstance(error, FileNotFoundError) else 126

@@ -1,0 +1,22 @@
+from typing import Annotated
+
+import typer
+
+from spacenet.cli import options
+
+
+def fail(
+    target: options.Target,
+    lasting: Annotated[
+        str | None, typer.Option("--for", metavar="D", help="Restore it after this long.")
+    ] = None,
+    silent: Annotated[
+        bool,
+        typer.Option("--silent", help="Keep the carrier, so that only OSPF's dead timer finds the fault."),
+    ] = False,
+    run: options.LiveFolder = None,
+) -> None:
+    """Fail a satellite, station or link of a live run."""
+    for_s = None if lasting is None else options.seconds("--for", lasting)
+    done = options.live_run(run).ask("fail", target=target, for_s=for_s, silent=silent)
+    print(f"Failed {done['target']} at {done['time_s']:.3f} s")

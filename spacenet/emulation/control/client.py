@@ -1,0 +1,56 @@
+"""Finds a live run and asks things of it. It imports little, so that these verbs answer at once."""
+
+import json
+import socket
+import time
+from pathlib import Path
+from typing import Any
+
+from spacenet.emulation.control import registry
+from spacenet.emulation.kernel.namespaces import Namespaces
+from spacenet.errors import InputError, RunError
+
+
+class LiveRun:
+    def __init__(self, run_folder: Path | None) -> None:
+        everything = registry.entries()
+        live = [entry for entry in everything if entry.is_live]
+        wanted = [entry for entry in live if run_folder is None or entry.run_folder == run_folder.resolve()]
+        listed = ", ".join(str(entry.run_folder) for entry in live)
+        if len(wanted) > 1:
+            raise InputError(f"{len(live)} runs are live. Choose one with --run DIR: {listed}")
+        if not wanted:
+            hint = f"Live runs: {listed}" if live else "Start one with `sudo spacenet emulate SCENARIO`."
+            if len(live) < len(everything):
+                hint += " A killed run left files behind: `sudo spacenet clean` removes them."
+            raise InputError(f"No run is live{f' in {run_folder}' if run_folder else ''}. {hint}")
+        self._entry = wanted[0]
+        self.run_folder = self._entry.run_folder
+
+    def ask(self, verb: str, **arguments: Any) -> Any:
+        return self._request(verb, arguments)[0]
+
+    def enter(self, node: str) -> tuple[str, Namespaces]:
+        """The node's host name and its namespaces."""
+        host_name, descriptors = self._request("enter", {"node": node})
+        return host_name, Namespaces(*descriptors)
+
+    def stop(self) -> None:
+        """Returns once the run has taken its network down and finished its folder."""
+        self.ask("stop")
+        while any(entry.is_live and entry.path == self._entry.path for entry in registry.entries()):
+            time.sleep(0.05)
+
+    def _request(self, verb: str, arguments: dict[str, Any]) -> tuple[Any, list[int]]:
+        try:
+            with socket.socket(socket.AF_UNIX) as connection, connection.makefile("rb") as stream:
+                connection.settimeout(120)
+                connection.connect(str(self._entry.socket))
+                connection.sendall(json.dumps({"verb": verb, "arguments": arguments}).encode() + b"\n")
+                _, descriptors, _, _ = socket.recv_fds(connection, 1, 3, socket.MSG_CMSG_CLOEXEC)
+                reply = json.loads(stream.read())
+        except (OSError, ValueError):
+            raise RunError(f"The run in {self.run_folder} does not answer. It may be ending.") from None
+        if "error" in reply:
+            raise (InputError if reply["kind"] == "InputError" else RunError)(reply["error"])
+        return reply["result"], descriptors

@@ -1,0 +1,40 @@
+"""Runs a program on a node as if it were the caller: same streams, same signals, same exit status."""
+
+import signal
+import subprocess
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from spacenet.emulation.kernel.namespaces import Namespaces
+
+_SENT_BY_KERNEL = 0x80
+_FORWARDED = {
+    *(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT),
+    *(signal.SIGUSR1, signal.SIGUSR2, signal.SIGALRM, signal.SIGWINCH),
+}
+
+
+def run_in_foreground(
+    node: Namespaces, argv: Sequence[str], *, for_s: float | None = None, **options: Any
+) -> int:
+    """The exit status as a shell gives it. After `for_s`, the program is interrupted as by Ctrl-C."""
+    early: list[int] = []
+    for number in _FORWARDED:
+        signal.signal(number, lambda caught, _: early.append(caught))
+    process = node.run(lambda: subprocess.Popen(argv, **options))
+    # Blocked only now, because the program would inherit the mask.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {*_FORWARDED, signal.SIGCHLD})
+    deadline_s = None if for_s is None else time.monotonic() + for_s
+    while process.poll() is None:
+        while early:
+            process.send_signal(early.pop())
+        wait_s = 1.0 if deadline_s is None else min(1.0, max(0.0, deadline_s - time.monotonic()))
+        caught = signal.sigtimedwait({*_FORWARDED, signal.SIGCHLD}, wait_s)
+        # What the terminal sends has reached the program already: it is in our process group.
+        if caught and caught.si_signo in _FORWARDED and caught.si_code != _SENT_BY_KERNEL:
+            process.send_signal(caught.si_signo)
+        if deadline_s is not None and time.monotonic() >= deadline_s:
+            process.send_signal(signal.SIGINT)
+            deadline_s = None
+    return process.returncode if process.returncode >= 0 else 128 - process.returncode

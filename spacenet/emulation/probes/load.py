@@ -1,0 +1,36 @@
+"""Tells when this machine's CPU, and not a link, was what held packets up."""
+
+import bisect
+from itertools import pairwise
+
+from spacenet.emulation.machine import Load
+
+_SATURATED = 0.9
+
+
+class LoadLog:
+    def __init__(self) -> None:
+        self._samples: list[tuple[float, Load]] = []
+
+    def add(self, time_s: float, load: Load) -> None:
+        self._samples.append((time_s, load))
+
+    def saturation(self, start_s: float, end_s: float) -> str | None:
+        """What ran out of CPU for at least a third of this time, or dropped frames at all; else None."""
+        first = max(0, bisect.bisect_right(self._samples, start_s, key=lambda sample: sample[0]) - 1)
+        last = bisect.bisect_left(self._samples, end_s, key=lambda sample: sample[0])
+        loads = [load for _, load in self._samples[first : last + 1]]
+        if len(loads) > 1 and (shed := loads[-1].frames_shed - loads[0].frames_shed):
+            return f"the relay fell behind and dropped {shed:,} frames"
+        causes = [cause for before, after in pairwise(loads) if (cause := _cause(before, after))]
+        return max(causes, key=causes.count) if causes and 3 * len(causes) >= len(loads) - 1 else None
+
+
+def _cause(before: Load, after: Load) -> str | None:
+    saturated_s = _SATURATED * (after.clock_s - before.clock_s)
+    busy_s = [now - then for then, now in zip(before.core_busy_s, after.core_busy_s, strict=False)]
+    if after.relay_busy_s - before.relay_busy_s >= saturated_s:
+        return "the relay used a whole core"
+    if min(busy_s) >= saturated_s:
+        return "every core was busy"
+    return "one core was busy throughout" if max(busy_s) >= saturated_s else None

@@ -1,0 +1,81 @@
+"""Everything that a scenario runs on its nodes, and the figures and warnings that come of it."""
+
+from typing import Any
+
+from spacenet.emulation.probes.bench import Bench
+from spacenet.emulation.probes.commands import Command
+from spacenet.emulation.probes.iperf import IperfRun
+from spacenet.emulation.probes.ping import Pinger
+from spacenet.emulation.probes.transfers import planned_transfers, skipped_tests
+from spacenet.results.folder import RunFolder
+
+_PING_TOLERANCE_MS = 2.0
+_NOTABLE_SHARE = 0.05
+
+
+class Measurements:
+    def __init__(self, bench: Bench) -> None:
+        self._bench = bench
+        self.pingers: list[Pinger] = []
+        self.iperfs: list[IperfRun] = []
+        self._commands: list[Command] = []
+
+    def start(self, folder: RunFolder, udp_buffer_bytes: int) -> None:
+        bench, scenario = self._bench, self._bench.world.scenario
+        if scenario.measure.ping:
+            for flow in range(len(bench.world.flows)):
+                self.pingers.append(Pinger(bench, flow, scenario.measure.ping.interval_s))
+        transfers = planned_transfers(scenario)
+        self.iperfs = [IperfRun(bench, transfers, index, udp_buffer_bytes) for index in range(len(transfers))]
+        events = enumerate(scenario.events, 1)
+        self._commands = [
+            Command(bench, folder, number, event) for number, event in events if event.run is not None
+        ]
+
+    @property
+    def are_done(self) -> bool:
+        return all(probe.is_done for probe in self.pingers) and all(run.is_done for run in self.iperfs)
+
+    def stop_probes(self) -> None:
+        for pinger in self.pingers:
+            pinger.stop()
+        for run in self.iperfs:
+            run.stop()
+
+    def join_commands(self) -> None:
+        for command in self._commands:
+            command.join()
+
+    def add_to(self, summary: dict[str, Any]) -> None:
+        limited = []
+        for index, flow in enumerate(summary["flows"]):
+            flow["ping"] = self.pingers[index].figures() if index < len(self.pingers) else None
+            flow["iperf"] = [run.figures() for run in self.iperfs if run.transfer.flow == index]
+            if flow["ping"]:
+                limited += self._ping_limits(self.pingers[index], flow)
+            for run in flow["iperf"]:
+                name = f"iperf3 from {run['source']} to {run['destination']} at {run['at_s']:g} s"
+                if cause := run.pop("cpu_detail"):
+                    limited.append(
+                        (run["at_s"], f"{name}: {cause}. Cap the links with emulation.max_rate_mbps.")
+                    )
+                if run["error"]:
+                    summary["warnings"].append(f"{name} failed: {run['error']}.")
+        for time_s, detail in limited:
+            summary["warnings"].append(f"This machine's CPU, not a link, limited {detail}")
+            self._bench.journal.add_event({"time_s": time_s, "kind": "cpu-limited", "detail": detail})
+        summary["emulation"]["cpu_limited"] = bool(limited)
+        summary["warnings"] += skipped_tests(self._bench.world.scenario)
+        summary["warnings"] += [command.warning for command in self._commands if command.warning]
+
+    def _ping_limits(self, pinger: Pinger, flow: dict[str, Any]) -> list[tuple[float, str]]:
+        """Behind a transfer, a probe waits in the link's own buffer, which is no fault of the machine."""
+        busy = [(run.transfer.at_s, run.transfer.end_s + 1) for run in self.iperfs]
+        disturbed = [
+            t for t in pinger.disturbed_times_s(_PING_TOLERANCE_MS) if not any(a <= t < b for a, b in busy)
+        ]
+        blamed = [(t, cause) for t in disturbed if (cause := self._bench.load.saturation(t, t))]
+        if len(blamed) <= _NOTABLE_SHARE * flow["ping"]["sent"]:
+            return []
+        name = f"ping from {flow['source']} to {flow['destination']}"
+        return [(blamed[0][0], f"{name}: {len(blamed):,} probes were lost or slow while {blamed[0][1]}.")]

@@ -1,0 +1,79 @@
+"""The iperf3 transfers that a scenario asks for, and the checks on what it measures."""
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+
+from spacenet.scenario.experiment import Iperf
+from spacenet.scenario.schema import Scenario
+
+_MOST_UNLISTED_FLOWS = 45
+_MOST_FLOWS = 500
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """One sender to one receiver."""
+
+    flow: int
+    is_reversed: bool
+    at_s: float
+    duration_s: int
+    settings: Iperf
+
+    @property
+    def end_s(self) -> float:
+        return self.at_s + self.duration_s
+
+
+def planned_transfers(scenario: Scenario) -> list[Transfer]:
+    """A transfer is cut short at the end of the plan, and left out if not one second of it fits."""
+    transfers = []
+    for test in scenario.measure.iperf:
+        duration_s = math.floor(min(test.duration_s, scenario.duration_s - test.at_s) + 1e-9)
+        ways = {"forward": [False], "reverse": [True], "both": [False, True]}[test.direction]
+        for flow, pair in enumerate(scenario.flow_pairs):
+            if duration_s >= 1 and (test.flows is None or pair in test.flows):
+                transfers += [Transfer(flow, way, test.at_s, duration_s, test) for way in ways]
+    return transfers
+
+
+def sender_and_receiver(scenario: Scenario, transfer: Transfer) -> tuple[str, str]:
+    source, destination = scenario.flow_pairs[transfer.flow]
+    return (destination, source) if transfer.is_reversed else (source, destination)
+
+
+def check_measurements(scenario: Scenario) -> None:
+    flows = len(scenario.flow_pairs)
+    if scenario.measure.ping is None and not scenario.measure.iperf:
+        return
+    if flows > (_MOST_UNLISTED_FLOWS if scenario.flows is None else _MOST_FLOWS):
+        cause = (
+            f"{len(scenario.stations)} stations with no `flows` make"
+            if scenario.flows is None
+            else "there are"
+        )
+        raise scenario.error(
+            ("stations",) if scenario.flows is None else ("flows",),
+            f"{cause} {flows:,} flows, and each would run its own ping and iperf3. List up to "
+            f"{_MOST_FLOWS} pairs under `flows`, or set measure.ping and measure.iperf to null",
+        )
+    by_ends: dict[tuple[str, str], list[Transfer]] = {}
+    for transfer in planned_transfers(scenario):
+        by_ends.setdefault(sender_and_receiver(scenario, transfer), []).append(transfer)
+    for (sender, receiver), transfers in by_ends.items():
+        if any(a.at_s < b.end_s and b.at_s < a.end_s for a, b in combinations(transfers, 2)):
+            raise scenario.error(
+                ("measure", "iperf"),
+                f"two transfers from {sender} to {receiver} overlap, and their rows in iperf.csv could "
+                "not be told apart. Use `streams`, opposite directions, or a second station at that place",
+            )
+
+
+def skipped_tests(scenario: Scenario) -> list[str]:
+    return [
+        f"iperf3 at {test.at_s:g} s is left out: the run lasts {scenario.duration_s:g} s. "
+        "Lower measure.iperf.at."
+        for test in scenario.measure.iperf
+        if scenario.duration_s - test.at_s < 1 - 1e-9
+    ]

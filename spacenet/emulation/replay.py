@@ -1,0 +1,171 @@
+"""The controller: applies each frame's differences when its time comes, and watches the routers follow."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+from spacenet.emulation.machine import Link, LinkState, Phase
+from spacenet.emulation.probes.bench import Bench
+from spacenet.emulation.routing.router import Router, follows_plan
+from spacenet.emulation.script import Frame, Script, path_links
+from spacenet.planning.conditions import Fault
+from spacenet.planning.happenings import condition_records, handover_records, replan_records
+
+_LOOK_EVERY_S = 0.003
+_CHECK_EVERY_S = 0.5
+_IN_FLIGHT_S = 0.25
+"""How long a drained link stays after the routes have left it, for the packets already on their way."""
+_LONGEST_DRAIN_S = 3.0
+
+
+class Replay:
+    def __init__(self, bench: Bench, script: Script, router: Router, first: Frame) -> None:
+        self.frame = first
+        self.late_steps = 0
+        self.worst_lag_s = 0.0
+        self.unconverged_s: list[float] = []
+        self._bench, self._script, self._router = bench, script, router
+        self._late_after_s = min(bench.world.scenario.step_s, 1.0) / 2
+        self._replans = deque(replan_records(script.timeline))
+        self._awaited: list[tuple[float, str]] = []
+        self._settled_s = self._check_s = 0.0
+        self._changed = threading.Condition(threading.RLock())
+        bench.prediction.add(first)
+
+    def run(self) -> None:
+        """Until the end of the plan, or a halt."""
+        clock, world = self._bench.clock, self._bench.world
+        with self._changed:
+            self._log_changes(None)
+            while not clock.halted:
+                due_s = self._next_change_s()
+                if clock.now_s() < due_s:
+                    self._attend(due_s)
+                elif due_s < world.scenario.duration_s:
+                    self._advance(due_s)
+                else:
+                    return
+
+    def change_faults(self, change: Callable[[tuple[Fault, ...], float], tuple[Fault, ...]]) -> float:
+        """From any thread. `change` gets the faults and the time, which is also returned."""
+        with self._changed:
+            # Strictly between this frame and the next, so that no scheduled change is skipped or repeated.
+            time_s = max(self._bench.clock.now_s(), math.nextafter(self.frame.time_s, math.inf))
+            time_s = min(time_s, math.nextafter(self._next_change_s(), 0))
+            schedule = self._script.schedule
+            self._script.schedule = replace(schedule, faults=change(schedule.faults, time_s))
+            self._enter(self.frame.step, time_s)
+            self._changed.notify()
+            return time_s
+
+    def wake(self) -> None:
+        with self._changed:
+            self._changed.notify()
+
+    def _next_change_s(self) -> float:
+        world, schedule = self._bench.world, self._script.schedule
+        step_s = world.times_s[self.frame.step + 1 : self.frame.step + 2].tolist()
+        edges_s = [edge_s for edge_s in schedule.edges_s() if edge_s > self.frame.time_s]
+        return float(min([world.scenario.duration_s, *step_s, *edges_s]))
+
+    def _advance(self, due_s: float) -> None:
+        world, clock = self._bench.world, self._bench.clock
+        step = world.step_at(due_s)
+        self._enter(step, due_s)
+        lag_s = clock.now_s() - due_s
+        self.worst_lag_s = max(self.worst_lag_s, lag_s)
+        if lag_s > self._late_after_s:
+            self.late_steps += 1
+            self._bench.journal.add_event(
+                {"time_s": due_s, "kind": "late-step", "late_ms": round(lag_s * 1000, 1)}
+            )
+        self._script.forget_before(step)
+        # A controller that is behind still lets others have the lock.
+        self._changed.wait(0)
+        self._watch()
+        if not self._awaited:
+            self._rehearse()
+
+    def _rehearse(self) -> None:
+        """Work out the next step while there is time. The script keeps the costly part."""
+        times_s = self._bench.world.times_s
+        if self.frame.step + 1 < len(times_s):
+            self._script.frame(self.frame.step + 1, float(times_s[self.frame.step + 1]), self.frame)
+
+    def _attend(self, due_s: float) -> None:
+        now_s = self._bench.clock.now_s()
+        busy = self._awaited or self.frame.draining
+        self._changed.wait(min(due_s - now_s, _LOOK_EVERY_S if busy else self._check_s - now_s))
+        if self._bench.clock.now_s() < due_s:
+            self._watch()
+
+    def _watch(self) -> None:
+        now_s = self._bench.clock.now_s()
+        if now_s >= self._check_s:
+            self._bench.load.add(now_s, self._bench.machine.load())
+            self._router.check()
+            self._check_s = now_s + _CHECK_EVERY_S
+        if self._awaited:
+            self._look_at_routes()
+        drained = [link for link, since_s in self.frame.draining.items() if now_s >= self._drained_s(since_s)]
+        if drained:
+            self._apply(self._script.frame(self.frame.step, self.frame.time_s, self.frame, drained))
+
+    def _drained_s(self, since_s: float) -> float:
+        if self._awaited and self._awaited[0][0] <= since_s:
+            return since_s + _LONGEST_DRAIN_S
+        return min(since_s + _LONGEST_DRAIN_S, max(since_s, self._settled_s) + _IN_FLIGHT_S)
+
+    def _look_at_routes(self) -> None:
+        frame, journal = self.frame, self._bench.journal
+        settled = all(follows_plan(self._bench.machine, frame, path) for path in frame.paths if path)
+        now_s = self._bench.clock.now_s()
+        if settled:
+            for since_s, cause in self._awaited:
+                took_ms = round((now_s - since_s) * 1000, 1)
+                journal.add_event(
+                    {"time_s": now_s, "kind": "reconverged", "cause": cause, "took_ms": took_ms}
+                )
+            self._awaited, self._settled_s = [], now_s
+        elif now_s - self._awaited[0][0] > self._router.patience_s:
+            since_s, cause = self._awaited.pop(0)
+            self.unconverged_s.append(since_s)
+            journal.add_event({"time_s": since_s, "kind": "not-converged", "cause": cause})
+
+    def _enter(self, step: int, time_s: float) -> None:
+        before, frame = self.frame, self._script.frame(step, time_s, self.frame)
+        self._bench.prediction.add(frame)
+        self._apply(frame)
+        kinds = self._log_changes(before)
+        causes = [kind for kind in ("fault", "restore", "handover", "replan") if kind in kinds]
+        if frame.failed != before.failed or frame.paths != before.paths:
+            self._awaited.append((time_s, next(iter(causes), "motion")))
+
+    def _apply(self, frame: Frame) -> None:
+        """What the flows depend on goes first. The drift of perhaps thousands of other links follows."""
+        old = self.frame.states
+        changes = {link: state for link, state in frame.states.items() if old.get(link) != state}
+        urgent: dict[Link, LinkState | None] = {link: None for link in old if link not in frame.states}
+        on_paths = {link for path in frame.paths for link in path_links(path)}
+        for link, state in list(changes.items()):
+            if link in on_paths or state.phase is not (old[link].phase if link in old else Phase.DARK):
+                urgent[link] = changes.pop(link)
+        self._bench.machine.apply(urgent)
+        self._router.apply(frame)
+        self._bench.machine.apply(changes)
+        self.frame = frame
+
+    def _log_changes(self, before: Frame | None) -> Collection[str]:
+        frame, nodes, records = self.frame, self._bench.world.nodes, []
+        while self._replans and self._replans[0]["time_s"] <= frame.time_s:
+            records.append(self._replans.popleft())
+        records += condition_records(
+            nodes, self._script.schedule, before.time_s if before else -1.0, frame.time_s
+        )
+        if before:
+            records += handover_records(nodes, frame.time_s, before.ground, frame.ground)
+        for record in records:
+            self._bench.journal.add_event(record)
+        return {record["kind"] for record in records}

@@ -1,0 +1,147 @@
+"""What each link of the live network should be doing at a moment: the plan, as frames to replay."""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from spacenet.arrays import Bools, Ints, link_keys
+from spacenet.emulation.machine import Link, LinkState, Phase
+from spacenet.planning.conditions import Conditions, Schedule
+from spacenet.planning.network import Links
+from spacenet.planning.routes import Routes
+from spacenet.planning.timeline import Timeline
+from spacenet.planning.world import NO_LINKS, Geometry, Step
+
+Path = tuple[int, ...]
+"""Nodes from station to station, both included."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    step: int
+    time_s: float
+    states: dict[Link, LinkState]
+    cost: dict[Link, float]
+    """Of the links within their planned life: those that routes should use."""
+    draining: dict[Link, float]
+    """Links past their planned life that carry on while the routers move off them, and since when."""
+    paths: list[Path]
+    """For each flow; empty where none is planned."""
+    routes: Routes
+    ground: Ints
+    failed: frozenset[tuple[int, ...]]
+
+
+def path_links(path: Path) -> Iterator[Link]:
+    return ((a, b) if a < b else (b, a) for a, b in pairwise(path))
+
+
+class Script:
+    def __init__(self, timeline: Timeline, live: Bools, lead_s: float) -> None:
+        """A planned link is set up `lead_s` ahead of its life."""
+        self.timeline, self.live = timeline, live
+        self.schedule: Schedule = timeline.schedule
+        self._world = timeline.world
+        self._settings = timeline.world.scenario.emulation
+        self._lead_steps = math.ceil(lead_s / timeline.world.scenario.step_s)
+        self._overlap = self._settings.handover == "make-before-break"
+        self._geometries: dict[int, Geometry] = {}
+        self._solved: dict[int, tuple[Conditions, bytes, Step]] = {}
+
+    def frame(self, step: int, time_s: float, before: Frame | None, drained: Collection[Link] = ()) -> Frame:
+        conditions = self.schedule.at(time_s)
+        now = self._solve(step, conditions, before.ground if before else NO_LINKS)
+        up = self._live_links(now)
+        states = self._states(up, Phase.UP)
+        cost = dict(zip(states, up.cost.tolist(), strict=True))
+        failed = self._failed(step, time_s, before)
+        draining = self._draining(before, time_s, cost, failed.keys() | drained) if before else {}
+        lingering = {link: before.states[link] for link in draining} if before else {}
+        states = {**self._upcoming(step, conditions, now, up), **failed, **lingering, **states}
+        flows = enumerate(self._world.flows.tolist())
+        paths = [(a, *now.routes.path(f), b) if now.routes.path(f) else () for f, (a, b) in flows]
+        return Frame(
+            step, time_s, states, cost, draining, paths, now.routes, now.ground.ends, conditions.failed
+        )
+
+    def forget_before(self, step: int) -> None:
+        for cache in (self._geometries, self._solved):
+            for old in [old for old in cache if old < step]:
+                del cache[old]
+
+    def _geometry(self, step: int) -> Geometry:
+        if step not in self._geometries:
+            isls = self.timeline.intended.at(step)
+            self._geometries[step] = self._world.geometry(self._world.position_km(step), isls)
+        return self._geometries[step]
+
+    def _solve(self, step: int, conditions: Conditions, ground: Ints) -> Step:
+        """Over the live nodes alone, so that the prediction holds for faults that nobody foresaw."""
+        if self._solved.get(step, ())[:2] != (conditions, ground.tobytes()):
+            solved = self._world.solve(self._geometry(step), conditions, ground, live=self.live)
+            self._solved[step] = (conditions, ground.tobytes(), solved)
+        return self._solved[step][2]
+
+    def _live_links(self, step: Step) -> Links:
+        return step.isls.only(self.live[step.isls.ends[:, 0]] & self.live[step.isls.ends[:, 1]]).joined(
+            step.ground
+        )
+
+    def _states(self, links: Links, phase: Phase) -> dict[Link, LinkState]:
+        loss, satellites = self._settings.loss, self._world.nodes.satellites
+        loss_share = np.where(links.ends[:, 1] >= satellites, loss.ground_percent, loss.isl_percent) / 100
+        delay_us = np.rint(links.delay_ms * 1000).astype(np.int64)
+        # To about 0.1%, so that most steps leave most qdiscs alone.
+        unit_mbps = 10 ** np.minimum(0, np.floor(np.log10(np.maximum(links.rate_mbps, 1e-6))) - 2)
+        rate_mbps = np.rint(links.rate_mbps / unit_mbps) * unit_mbps
+        rows = zip(
+            links.ends.tolist(), delay_us.tolist(), rate_mbps.tolist(), loss_share.tolist(), strict=True
+        )
+        return {(a, b): LinkState(phase, *values) for (a, b), *values in rows}
+
+    def _upcoming(self, step: int, conditions: Conditions, now: Step, up: Links) -> dict[Link, LinkState]:
+        """The future is foreseen under today's conditions: a fault, or its end, is a surprise."""
+        phase = Phase.SPARE if self._overlap else Phase.DARK
+        upcoming: dict[Link, LinkState] = {}
+        known = up.ends
+        for later in range(step + 1, min(step + self._lead_steps + 1, len(self._world.times_s))):
+            now = self._solve(later, conditions, now.ground.ends)
+            links = self._live_links(now)
+            if not np.array_equal(links.ends, known):
+                new = links.only(~np.isin(link_keys(links.ends), link_keys(known)))
+                upcoming, known = {**self._states(new, phase), **upcoming}, links.ends
+        return upcoming
+
+    def _failed(self, step: int, time_s: float, before: Frame | None) -> dict[Link, LinkState]:
+        """Links that a fault holds down keep their devices for as long as they could otherwise be up."""
+        faults = self.schedule.faults_at(time_s)
+        if not faults or not before:
+            return {}
+        geometry = self._geometry(step)
+        possible = set(map(tuple, np.concatenate((geometry.isls.ends, geometry.overhead)).tolist()))
+        failed = {}
+        for link, state in before.states.items():
+            silent = [fault.silent for fault in faults if fault.target in (link, link[:1], link[1:])]
+            if silent and (link in possible or link in before.draining):
+                had_carrier = state.phase in (Phase.UP, Phase.SILENT)
+                failed[link] = state._replace(
+                    phase=Phase.SILENT if all(silent) and had_carrier else Phase.DARK
+                )
+        return failed
+
+    def _draining(
+        self, before: Frame, time_s: float, up: Collection[Link], gone: Collection[Link]
+    ) -> dict[Link, float]:
+        """A link drains only if its ends are still joined. Else it would carry what the plan cuts off."""
+        ended = {**dict.fromkeys(before.cost, time_s), **before.draining} if self._overlap else {}
+        ended = {link: since_s for link, since_s in ended.items() if link not in up and link not in gone}
+        if not ended:
+            return {}
+        joined = DisjointSet(np.flatnonzero(self.live).tolist())
+        for link in up:
+            joined.merge(*link)
+        return {link: since_s for link, since_s in ended.items() if joined.connected(*link)}

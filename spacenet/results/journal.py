@@ -1,0 +1,58 @@
+"""The files that grow while a run goes on. Each line reaches the disk whole and at once."""
+
+import csv
+import io
+import os
+import threading
+from collections.abc import Sequence
+
+from spacenet.planning.happenings import Record
+from spacenet.results.folder import RunFolder
+from spacenet.results.tables import COLUMNS, write_rows
+from spacenet.results.writing import event_line, write_table
+
+_TABLES = ("ping.csv", "iperf.csv")
+
+
+class Journal:
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        self._lock = threading.Lock()
+        self._files = {name: folder.create(name) for name in (*_TABLES, "events.jsonl")}
+        for name in _TABLES:
+            self.add_row(name, COLUMNS[name])
+
+    def add_row(self, name: str, row: Sequence[object]) -> None:
+        line = io.StringIO()
+        write_rows(line, [row])
+        self._append(name, line.getvalue())
+
+    def add_event(self, record: Record) -> None:
+        self._append("events.jsonl", event_line(record))
+
+    def close(self) -> None:
+        for file in self._files.values():
+            file.close()
+
+    def sort_tables(self) -> None:
+        """A probe is known to be lost only after later ones have been answered."""
+        for name in _TABLES:
+            with (
+                self._folder.writing(),
+                (self._folder.path / name).open(encoding="utf-8", newline="") as file,
+            ):
+                rows = list(csv.reader(file))[1:]
+            write_table(self._folder, name, sorted(rows, key=lambda row: float(row[0])))
+
+    def _append(self, name: str, line: str) -> None:
+        data = line.encode()
+        with self._lock, self._folder.writing():
+            descriptor = self._files[name].fileno()
+            size = os.lseek(descriptor, 0, os.SEEK_END)
+            try:
+                while data:
+                    data = data[os.write(descriptor, data) :]
+            except OSError:
+                # Half a row would read as a wrong number.
+                os.ftruncate(descriptor, size)
+                raise
