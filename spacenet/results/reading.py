@@ -1,0 +1,125 @@
+"""Opens a run folder: finished, killed or still being written.
+
+Nothing is planned again and no plug-in is loaded. Any step follows from the stored satellites and links.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spacenet.arrays import Bools, Floats, link_keys
+from spacenet.orbits.constellation import Constellation
+from spacenet.orbits.omm import read_omm_csv
+from spacenet.planning.conditions import Schedule, read_schedule
+from spacenet.planning.happenings import Record
+from spacenet.planning.lives import Lives
+from spacenet.planning.network import Links, ground_links, isl_links
+from spacenet.planning.world import World
+from spacenet.results.records import RunSummary, read_record
+from spacenet.results.rows import damaged, finite, read_events, read_table
+from spacenet.results.series import FlowPaths, Samples, read_delays_ms, read_paths, read_samples
+from spacenet.results.tables import cell_text
+from spacenet.results.writing import FORMAT, Summary
+from spacenet.scenario.loading import load_scenario
+from spacenet.scenario.schema import Flow
+from spacenet.scenario.units import parse_instant
+
+
+class Run:
+    """Each file is read when it is first needed, and once."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.summary: Summary = read_record(path / "summary.json", FORMAT, RunSummary)
+
+    @property
+    def emulation(self) -> dict[str, Any] | None:
+        """The summary's `emulation`; None for a plan. Only an emulation can be incomplete."""
+        found: dict[str, Any] | None = self.summary.get("emulation")
+        return {} if found is None and not self.summary["complete"] else found
+
+    @cached_property
+    def world(self) -> World:
+        file = self.path / "scenario.yaml"
+        if not file.is_file():
+            raise damaged(file, "missing")
+        scenario = load_scenario(file)
+        start = scenario.start or parse_instant(self.summary["start"])
+        file = self.path / "elements.csv"
+        try:
+            elements = read_omm_csv(file.read_text(encoding="utf-8-sig", errors="replace")).elements
+        except OSError as error:
+            raise damaged(file, f"cannot be read: {error.strerror}") from None
+        if len(elements) != (used := self.summary["satellites"]["used"]):
+            raise damaged(file, f"holds {len(elements)} satellites, but the run used {used}")
+        return World(scenario, Constellation(elements, start, synthetic=self.summary["synthetic"]))
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        """The scenario's faults and weather. Faults typed during the run are only in `events`."""
+        return read_schedule(self.world.scenario, self.world.nodes)
+
+    @cached_property
+    def isls(self) -> Lives:
+        return self._lives("isls.csv", self._satellites)
+
+    @cached_property
+    def ground(self) -> Lives:
+        nodes = self.world.nodes
+        return self._lives("ground.csv", {name: nodes.station(name) for name in nodes.stations})
+
+    @cached_property
+    def live(self) -> Bools | None:
+        """Which satellites had a host; None for a plan."""
+        if self.emulation is None:
+            return None
+        everything = self.emulation.get("nodes") == "all"
+        return np.isin(self.world.constellation.numbers, self.emulation.get("live") or []) | everything
+
+    @cached_property
+    def pings(self) -> dict[Flow, Samples]:
+        return read_samples(self.path / "ping.csv")
+
+    @cached_property
+    def iperf(self) -> dict[Flow, Samples]:
+        """By (sender, receiver)."""
+        return read_samples(self.path / "iperf.csv")
+
+    @cached_property
+    def events(self) -> list[Record]:
+        return read_events(self.path / "events.jsonl")
+
+    def paths(self, flows: Sequence[Flow]) -> dict[Flow, FlowPaths]:
+        return read_paths(self.path / "paths.csv", self.world, flows)
+
+    def delays_ms(self) -> Floats:
+        """One-way, with a row per step and a column per flow; NaN where there is no path."""
+        return read_delays_ms(self.path / "paths.csv", self.world)
+
+    def links(self, step: int) -> Links:
+        """Everything that was up at a step."""
+        scenario, position_km = self.world.scenario, self.world.position_km(step)
+        weather = self.schedule.at(self.world.times_s[step]).weather_loss_db
+        ground = ground_links(scenario, self.ground.at(step), position_km, weather)
+        return isl_links(scenario, self.isls.at(step), position_km).joined(ground)
+
+    @cached_property
+    def _satellites(self) -> dict[str, int]:
+        nodes = self.world.nodes
+        return {label: node for node, label in enumerate(nodes.labels[: nodes.satellites])}
+
+    def _lives(self, name: str, first_ends: dict[str, int]) -> Lives:
+        def parse(start_s: str, end_s: str, a: str, b: str) -> tuple[float, float, int, int]:
+            return finite(start_s), finite(end_s), first_ends[cell_text(a)], self._satellites[b]
+
+        rows = np.fromiter(chain.from_iterable(read_table(self.path / name, parse)), float).reshape(-1, 4)
+        links = np.sort(rows[:, 2:].astype(np.int64), axis=1)
+        start, end = (
+            np.searchsorted(self.world.times_s, time_s - 1e-9) for time_s in (rows[:, 0], rows[:, 1])
+        )
+        order = np.lexsort((link_keys(links), start))
+        return Lives(links[order], start[order], end[order])

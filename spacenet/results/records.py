@@ -1,0 +1,102 @@
+"""Reads the JSON file that describes a folder, and checks what the readers rely on."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from spacenet import __version__
+from spacenet.errors import InputError
+from spacenet.results.rows import damaged
+
+
+class NotPlannedYet(InputError):
+    """The folder was claimed by a run that has not written its plan, or never did."""
+
+
+class _Satellites(BaseModel):
+    used: int
+
+
+class _Steps(BaseModel, extra="allow"):
+    __pydantic_extra__: dict[str, int]
+    ok: int
+
+
+class _Flow(BaseModel):
+    source: str
+    destination: str
+    steps: _Steps
+    one_way_ms: float | None
+    hops: float | None
+    bottleneck_mbps: float | None
+
+
+class _Emulation(BaseModel):
+    ready_s: float | None = None
+    late_steps: int | None = None
+    steps_done: int | None = None
+    live: list[int] | None = None
+
+
+class Heading(BaseModel):
+    """What a run and a comparison both state. Keys that are not named here are let through."""
+
+    name: str
+    start: str
+    source: str
+    synthetic: bool
+    satellites: _Satellites
+    max_rate_mbps: float | None = None
+    warnings: list[str]
+
+
+class RunSummary(Heading):
+    algorithm: str
+    complete: bool
+    flows: list[_Flow]
+    emulation: _Emulation | None = None
+
+
+def read_record(file: Path, newest_format: int, shape: type[BaseModel]) -> dict[str, Any]:
+    """The format is judged first, since a newer file need not have this shape."""
+    try:
+        record = json.loads(_text(file))
+    except ValueError as error:
+        raise damaged(file, f"not valid JSON: {error}") from None
+    if not isinstance(record, dict) or type(record.get("format")) is not int:
+        raise InputError(f"{file}: has no `format` number, so SpaceNet did not write it. Give a run folder.")
+    if record["format"] > newest_format:
+        raise InputError(
+            f"{file.parent} has format {record['format']}, from a newer SpaceNet. This one ({__version__}) "
+            f"reads formats up to {newest_format}. Upgrade SpaceNet to open it."
+        )
+    try:
+        shape.model_validate(record, strict=True)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise damaged(file, f"`{key}` is missing or of the wrong type") from None
+    return record
+
+
+def _text(file: Path) -> str:
+    try:
+        text = file.read_text(encoding="utf-8-sig", errors="replace")
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(_not_a_run(file.parent)) from None
+    except OSError as error:
+        raise InputError(f"{file}: cannot be read: {error.strerror}.") from None
+    if not text:
+        raise NotPlannedYet(
+            f"{file.parent} has no plan yet. Wait for the run to write it, or repeat the run."
+        )
+    return text
+
+
+def _not_a_run(folder: Path) -> str:
+    inside = sorted(file.parent for file in folder.glob("*/summary.json"))
+    if inside:
+        return f"{folder} is a folder of runs. Name one of them, such as {inside[-1]}."
+    cause = "is not a run folder: it has no summary.json" if folder.exists() else "does not exist"
+    return f"{folder} {cause}. Give a folder that `spacenet plan`, `emulate` or `compare` wrote."
