@@ -34,7 +34,7 @@ def compare(
     printed: Printed = Format.TEXT,
 ) -> None:
     """Rank topology algorithms on one scenario. No root, no packets."""
-    from spacenet.cli.plan_text import satellites_line
+    from spacenet.cli.plan_text import report_hint, satellites_line
     from spacenet.cli.terminal import note, show_progress, warn
     from spacenet.report.comparison import running, tables
     from spacenet.report.comparison.entrants import entrants_of
@@ -59,3 +59,4 @@ def compare(
     writers = {Format.TEXT: tables.as_text, Format.CSV: tables.as_csv, Format.JSON: tables.as_json}
     print(writers[printed](record), end="")
     say(f"\nTables, figures and a run folder for each algorithm: {folder.path}")
+    say(report_hint(folder.path))

@@ -16,8 +16,10 @@ from spacenet.cli import (
     elements,
     emulate,
     exec,
+    export,
     fail,
     plan,
+    report,
     restore,
     schema,
     shell,
@@ -34,6 +36,8 @@ app = typer.Typer(
 app.command()(emulate.emulate)
 app.command()(plan.plan)
 app.command()(compare.compare)
+app.command(cls=report.ReportCommand)(report.report)
+app.command()(export.export)
 app.command()(validate.validate)
 app.command()(elements.elements)
 app.command()(schema.schema)

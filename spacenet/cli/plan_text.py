@@ -60,4 +60,8 @@ def print_flows(summary: dict[str, Any]) -> None:
 
 def print_folder(folder: Path) -> None:
     print(f"\nRun folder: {folder}")
-    print(f"See it with: spacenet report {shlex.quote(str(folder))}")
+    print(report_hint(folder))
+
+
+def report_hint(folder: Path) -> str:
+    return f"See it with: spacenet report {shlex.quote(str(folder))}"

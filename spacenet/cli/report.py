@@ -1,0 +1,111 @@
+import contextlib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from spacenet.errors import InputError, choices
+
+RunArgument = Annotated[
+    Path, typer.Argument(metavar="RUN", help="A folder that plan, emulate or compare wrote.")
+]
+At = Annotated[
+    str | None,
+    typer.Option("--at", metavar="TIME", help="Such as 30s, or a date and time. Default: the start."),
+]
+
+_FIGURE_FORMATS = ("png", "svg", "pdf")
+
+
+class ReportCommand(TyperCommand):
+    """Lets `--figures` stand without a value, which Typer has no way to declare."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        following = [*args[1:], "-"]
+        completed = [
+            "--figures=png" if word == "--figures" and _is_no_format(after) else word
+            for word, after in zip(args, following, strict=False)
+        ]
+        return super().parse_args(ctx, completed)
+
+
+def report(
+    run: RunArgument,
+    serve: Annotated[
+        bool, typer.Option("--serve", help="Follow the run in a browser as it goes on.")
+    ] = False,
+    port: Annotated[
+        int, typer.Option("--port", min=0, max=65535, metavar="N", help="For --serve. 0 takes a free one.")
+    ] = 0,
+    figures: Annotated[
+        list[str] | None,
+        typer.Option("--figures", metavar="[FORMATS]", help="Also draw figures: png (default), svg, pdf."),
+    ] = None,
+    flow: Annotated[
+        str | None, typer.Option("--flow", metavar="A:B", help="The flow to show. Default: the first.")
+    ] = None,
+    at: At = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="The page. Default: RUN/report.html.")
+    ] = None,
+) -> None:
+    """Write a page that shows a run: map, charts and verdict."""
+    formats = _formats(figures or [])
+    if serve and (formats or out):
+        raise InputError("--serve writes no file. Run it without --figures and --out, or leave it out.")
+    if port and not serve:
+        raise InputError("--port is for --serve. Add --serve, or leave it out.")
+    if serve:
+        _serve(run, flow, at, port)
+    else:
+        _write(run, flow, at, out or run / "report.html", formats)
+
+
+def _is_no_format(word: str) -> bool:
+    return word.startswith("-") or (word.lower() not in _FIGURE_FORMATS and Path(word).is_dir())
+
+
+def _formats(given: list[str]) -> list[str]:
+    formats = list(dict.fromkeys(word.strip().lower() for words in given for word in words.split(",")))
+    for word in formats:
+        if word not in _FIGURE_FORMATS:
+            raise InputError(f"--figures: {word!r} is not a format. {choices(word, _FIGURE_FORMATS)}")
+    return formats
+
+
+def _write(run: Path, flow: str | None, at: str | None, page: Path, formats: list[str]) -> None:
+    from spacenet.cli.terminal import note, warn
+    from spacenet.report.output import write_page
+    from spacenet.report.page.document import make_plan, make_results, page_html
+    from spacenet.report.subject import open_subject
+
+    subject = open_subject(run, flow, at)
+    plan = make_plan(subject)
+    results = make_results(subject, plan)
+    write_page(page, page_html(subject, plan, results))
+    if results["thinned"]:
+        note(f"The page is thinned. It shows {'; '.join(results['thinned'])}.")
+    print(page)
+    if formats:
+        from spacenet.report.figures.writing import write_figures
+
+        written, warnings = write_figures(subject, page.parent / "figures", formats)
+        print(*written, sep="\n")
+        for warning in warnings:
+            warn(warning)
+
+
+def _serve(run: Path, flow: str | None, at: str | None, port: int) -> None:
+    from spacenet.cli.main import Interrupted
+    from spacenet.cli.terminal import note
+    from spacenet.report.serve import Follower, Server
+    from spacenet.results.records import NotPlannedYet
+
+    follower = Follower(run, flow, at)
+    with contextlib.suppress(NotPlannedYet):
+        follower.results()
+    with Server(follower, port) as server, contextlib.suppress(Interrupted):
+        print(server.url, flush=True)
+        note(f"Following {run}. Press Ctrl-C to stop.")
+        server.serve_forever()

@@ -1,0 +1,130 @@
+"""A containerlab topology of the corridor at one step: FRR in every node, and netem on every link."""
+
+import math
+import re
+
+import numpy as np
+import yaml
+
+from spacenet.arrays import Bools
+from spacenet.emulation.addresses import hosts_file, node_spec
+from spacenet.emulation.machine import NodeSpec
+from spacenet.emulation.routing.configs import MAX_COST, Timers, ospfd_config, zebra_config
+from spacenet.planning.corridor import corridor
+from spacenet.planning.isls import Chooser
+from spacenet.planning.network import Links
+from spacenet.planning.timeline import Timeline, reroute
+from spacenet.results.reading import Run
+from spacenet.scenario.experiment import Emulation
+
+_IMAGE = "quay.io/frrouting/frr:10.2.5"
+_DAEMONS = 'ospfd=yes\nvtysh_enable=yes\nzebra_options="-A 127.0.0.1"\nospfd_options="-A 127.0.0.1"\n'
+_FRAME_BITS = 1500 * 8
+_LEAST_QUEUE_FRAMES = 100
+
+_SYSCTLS = {
+    "net.ipv4.conf.all.rp_filter": 0,
+    "net.ipv4.ip_default_ttl": 255,
+    "net.ipv4.igmp_max_memberships": 1024,
+}
+
+
+def containerlab_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
+    """The files by name, and what the user should know about them."""
+    world, inside = run.world, _corridor(run)
+    links = run.links(step)
+    links = links.only(inside[links.ends[:, 0]] & inside[links.ends[:, 1]])
+    specs = {node: node_spec(world.nodes, node) for node in np.flatnonzero(inside).tolist()}
+    devices: dict[int, dict[str, int]] = {node: {} for node in specs}
+    endpoints: list[list[str]] = [[] for _ in range(len(links))]
+    for row, ends in enumerate(links.ends.tolist()):
+        for node in ends:
+            device = f"eth{len(devices[node]) + 1}"
+            devices[node][device] = row
+            endpoints[row].append(f"{specs[node].host_name}:{device}")
+    lab = "-".join(["spacenet", *re.findall("[a-z0-9]+", run.summary["name"].lower())])[:40].strip("-")
+    files = {
+        f"{lab}.clab.yml": _topology(lab, list(specs.values()), endpoints),
+        "daemons": _DAEMONS,
+        "vtysh.conf": "service integrated-vtysh-config\n",
+        "hosts": hosts_file(specs.values()),
+    }
+    for node, spec in specs.items():
+        files[f"nodes/{spec.host_name}/frr.conf"] = _frr_config(spec, devices[node], links)
+        files[f"nodes/{spec.host_name}/setup.sh"] = _setup(spec, devices[node], links, run)
+    live = int(inside[: world.nodes.satellites].sum())
+    return files, [
+        f"{live:,} of {world.nodes.satellites:,} satellites and {len(links):,} links, as at "
+        f"{world.times_s[step]:g} s. In the folder, run: containerlab deploy",
+        "This export follows containerlab's documented format. SpaceNet's tests do not deploy it.",
+    ]
+
+
+def _corridor(run: Run) -> Bools:
+    """The nodes that were live, or that would be if this plan were emulated."""
+    world = run.world
+    everything = np.ones(len(world.nodes), bool)
+    if run.live is not None and not run.live.all():
+        return np.concatenate((run.live, everything[world.nodes.satellites :]))
+    # The stored links stand in for the algorithm, which may be a plug-in and is never run.
+    stored = Chooser(run.summary["algorithm"], lambda window: (), is_in_scenario=False)
+    unrouted = Timeline(world, run.schedule, (), run.isls, run.isls, run.ground, (), stored)
+    return corridor(reroute(unrouted, run.schedule, everything))
+
+
+def _topology(lab: str, specs: list[NodeSpec], endpoints: list[list[str]]) -> str:
+    nodes = {
+        spec.host_name: {
+            "kind": "linux",
+            "image": _IMAGE,
+            "group": "satellite" if spec.forwards else "station",
+            # A management network would be a second way between every two nodes.
+            "network-mode": "none",
+            "binds": [
+                "daemons:/etc/frr/daemons",
+                "vtysh.conf:/etc/frr/vtysh.conf",
+                f"nodes/{spec.host_name}/frr.conf:/etc/frr/frr.conf",
+                "hosts:/spacenet/hosts:ro",
+                f"nodes/{spec.host_name}/setup.sh:/spacenet/setup.sh:ro",
+            ],
+            "exec": ["sh /spacenet/setup.sh"],
+        }
+        for spec in specs
+    }
+    links = {"links": [{"endpoints": ends} for ends in endpoints]} if endpoints else {}
+    return yaml.safe_dump({"name": lab, "topology": {"nodes": nodes, **links}}, sort_keys=False)
+
+
+def _frr_config(spec: NodeSpec, devices: dict[str, int], links: Links) -> str:
+    """A station's links all cost the same amount more, so that no route passes through it."""
+    costs = {device: min(MAX_COST, max(1, round(links.cost[row]))) for device, row in devices.items()}
+    toll = 0 if spec.forwards else MAX_COST - max(costs.values(), default=0)
+    costs = {device: cost + toll for device, cost in costs.items()}
+    forwarding = "ip forwarding\n" if spec.forwards else "no ip forwarding\n"
+    return zebra_config(spec) + forwarding + ospfd_config(spec, costs, Timers())
+
+
+def _setup(spec: NodeSpec, devices: dict[str, int], links: Links, run: Run) -> str:
+    """Links are unnumbered, as in an emulation: each device carries the node's one address."""
+    sysctls = {**_SYSCTLS, "net.ipv4.ip_forward": int(spec.forwards)}
+    lines = ["#!/bin/sh", "set -e", *(f"sysctl -qw {name}={value}" for name, value in sysctls.items())]
+    lines.append(f"ip address replace {spec.address}/32 dev lo")
+    for device, row in devices.items():
+        is_ground = run.world.nodes.is_station(int(links.ends[row, 1]))
+        netem = _netem(links.delay_ms[row], links.rate_mbps[row], run.world.scenario.emulation, is_ground)
+        lines += [
+            f"sysctl -qw net.ipv4.conf.{device}.rp_filter=0",
+            f"ip address replace {spec.address}/32 dev {device}",
+            f"tc qdisc replace dev {device} root netem {netem}",
+        ]
+    return "\n".join([*lines, "cat /spacenet/hosts >> /etc/hosts", ""])
+
+
+def _netem(delay_ms: float, rate_mbps: float, emulation: Emulation, is_ground: bool) -> str:
+    """netem's limit counts the frames in flight as well as those that wait."""
+    frames = math.ceil(rate_mbps * 1e6 * (delay_ms / 1000 + emulation.queue_s) / _FRAME_BITS)
+    loss_percent = emulation.loss.ground_percent if is_ground else emulation.loss.isl_percent
+    return (
+        f"delay {round(1000 * delay_ms)}us rate {max(1, round(1000 * rate_mbps))}kbit "
+        f"limit {max(_LEAST_QUEUE_FRAMES, frames)}" + (f" loss {loss_percent:g}%" if loss_percent else "")
+    )

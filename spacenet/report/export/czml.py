@@ -1,0 +1,154 @@
+"""CZML, for Cesium: the whole run in motion."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import timedelta
+from itertools import groupby
+from typing import IO, Any
+
+import numpy as np
+
+from spacenet.planning.lives import Lives
+from spacenet.report.words import flow_name
+from spacenet.results.reading import Run
+from spacenet.scenario.units import instant_text
+
+Packet = dict[str, Any]
+
+_SAMPLE_S = 60.0
+_DEGREE = 5
+"""A polynomial of this degree through such samples stays within a metre or so of SGP4."""
+
+_GREY, _SKY, _ORANGE, _WHITE = (200, 208, 224), (86, 180, 233), (230, 159, 0), (255, 255, 255)
+
+
+def write_czml(run: Run, step: int, file: IO[bytes]) -> None:
+    """A packet a line, written as it is made. The clock starts at `step`."""
+    for index, packet in enumerate(_Document(run).packets(step)):
+        text = json.dumps(packet, separators=(",", ":"), allow_nan=False)
+        file.write(f"{',' if index else '['}\n{text}".encode())
+    file.write(b"\n]\n")
+
+
+class _Document:
+    def __init__(self, run: Run) -> None:
+        self._run, self._world, self._nodes = run, run.world, run.world.nodes
+        start, times_s = (
+            self._world.constellation.start,
+            [*self._world.times_s, self._world.scenario.duration_s],
+        )
+        self._instants = [instant_text(start + timedelta(seconds=time_s)) for time_s in times_s]
+        self._whole = self._interval(0, -1)
+
+    def packets(self, step: int) -> Iterator[Packet]:
+        clock = {"interval": self._whole, "currentTime": self._instants[step], "range": "LOOP_STOP"}
+        yield {
+            "id": "document",
+            "name": self._run.summary["name"],
+            "version": "1.0",
+            "clock": {**clock, "multiplier": 5, "step": "SYSTEM_CLOCK_MULTIPLIER"},
+        }
+        for group in ("Satellites", "Stations", "Links", "Paths"):
+            yield {"id": group.lower(), "name": group}
+        yield from self._satellites()
+        yield from self._stations()
+        yield from self._links(self._run.isls)
+        yield from self._links(self._run.ground)
+        yield from self._paths()
+
+    def _satellites(self) -> Iterator[Packet]:
+        margin, live = _DEGREE // 2, self._run.live
+        samples = math.ceil(self._world.scenario.duration_s / _SAMPLE_S) + 1
+        times_s = np.arange(-margin, samples + margin) * _SAMPLE_S
+        tracks_km = np.stack([self._world.constellation.position_ecef_km(at_s) for at_s in times_s], axis=1)
+        for node, track_km in enumerate(tracks_km):
+            rows = np.column_stack((times_s, np.round(1000 * track_km, 1)))
+            rows = rows[np.isfinite(rows[:, 1])]
+            is_live = live is not None and live[node]
+            position = {
+                "epoch": self._instants[0],
+                "referenceFrame": "FIXED",
+                "interpolationAlgorithm": "LAGRANGE",
+                "interpolationDegree": _DEGREE,
+                "cartesian": rows.ravel().tolist(),
+            }
+            yield {
+                **self._head(node, "satellites"),
+                **({"position": position} if len(rows) else {}),
+                "point": {"pixelSize": 6 if is_live else 3, "color": _colour(_SKY if is_live else _GREY)},
+            }
+
+    def _stations(self) -> Iterator[Packet]:
+        position_m = np.round(1000 * self._world.position_km(0), 1)
+        for node in range(self._nodes.satellites, len(self._nodes)):
+            yield {
+                **self._head(node, "stations"),
+                "position": {"cartesian": position_m[node].tolist()},
+                "point": {"pixelSize": 9, "color": _colour(_WHITE)},
+                "label": {
+                    "text": self._nodes.name(node),
+                    "font": "14px sans-serif",
+                    "pixelOffset": {"cartesian2": [0, -18]},
+                },
+            }
+
+    def _links(self, lives: Lives) -> Iterator[Packet]:
+        intervals = defaultdict(list)
+        for (low, high), start, end in zip(lives.links.tolist(), lives.start, lives.end, strict=True):
+            intervals[low, high].append(self._interval(start, end))
+        for ends, availability in intervals.items():
+            yield {
+                "id": f"link/{'/'.join(self._nodes.host_names[end] for end in ends)}",
+                "name": " ↔ ".join(map(self._nodes.name, ends)),
+                "parent": "links",
+                "availability": availability,
+                "polyline": self._line(ends, _colour(_GREY, 50), 1),
+            }
+
+    def _paths(self) -> Iterator[Packet]:
+        """A packet for each unbroken stretch of one path."""
+        for index, (flow, found) in enumerate(self._run.paths(self._world.scenario.flow_pairs).items()):
+            source, destination = self._world.flows[index].tolist()
+            start = 0
+            for path, steps in groupby(found.paths):
+                end = start + sum(1 for _ in steps)
+                if path:
+                    yield {
+                        "id": f"path/{index}/{start}",
+                        "name": flow_name(flow),
+                        "parent": "paths",
+                        "availability": self._interval(start, end),
+                        "polyline": self._line((source, *path, destination), _colour(_ORANGE), 3),
+                    }
+                start = end
+
+    def _head(self, node: int, parent: str) -> Packet:
+        return {
+            "id": self._id(node),
+            "name": self._nodes.name(node),
+            "parent": parent,
+            "availability": self._whole,
+        }
+
+    def _id(self, node: int) -> str:
+        """Never a user's text: `#` and `\\` have a meaning in a reference."""
+        if self._nodes.is_station(node):
+            return f"station/{self._nodes.host_names[node]}"
+        return f"satellite/{self._nodes.labels[node]}"
+
+    def _line(self, nodes: tuple[int, ...], colour: Packet, width: int) -> Packet:
+        return {
+            "positions": {"references": [f"{self._id(node)}#position" for node in nodes]},
+            "arcType": "NONE",
+            "width": width,
+            "material": {"solidColor": {"color": colour}},
+        }
+
+    def _interval(self, start: int, end: int) -> str:
+        return f"{self._instants[start]}/{self._instants[end]}"
+
+
+def _colour(rgb: tuple[int, int, int], alpha: int = 255) -> Packet:
+    return {"rgba": [*rgb, alpha]}

@@ -1,0 +1,126 @@
+"""The input files of Hypatia's ns-3 simulator, which starts at one step and keeps that step's links.
+
+Hypatia wants one epoch for all the satellites, and starts its clock there. So the elements are moved to it.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+from sgp4.api import jday
+from sgp4.io import fix_checksum
+
+from spacenet.errors import InputError
+from spacenet.links.budget import delay_ms
+from spacenet.orbits.constellation import Constellation
+from spacenet.orbits.elements import Elements
+from spacenet.orbits.formats.tle import parse_tle
+from spacenet.results.reading import Run
+from spacenet.scenario.units import instant_text, number_text
+
+_TLE_TICK = timedelta(days=1e-8)
+_MOST_SATELLITES = 99_999
+_CHECKS = 12
+
+
+def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
+    """The files by name, and what the user should know about them."""
+    world = run.world
+    time_s = float(world.times_s[step])
+    epoch = world.constellation.start + timedelta(seconds=time_s)
+    flying = np.flatnonzero(np.isfinite(world.constellation.position_teme_km(time_s)[:, 0]))
+    if not 2000 <= epoch.year < 2057 or len(flying) > _MOST_SATELLITES:
+        raise InputError(
+            f"Hypatia's files hold up to {_MOST_SATELLITES:,} satellites, in the years 2000 to 2056. "
+            "Plan again with another `start`, or fewer satellites."
+        )
+    records = [_tle(_moved(world.constellation.elements[node], epoch), k) for k, node in enumerate(flying)]
+    links = np.searchsorted(flying, run.isls.at(step))
+    files = {
+        "tles.txt": _lines([f"1 {len(records)}", *(line for record in records for line in record)]),
+        "isls.txt": _lines([f"{low} {high}" for low, high in links.tolist()]),
+        "ground_stations.txt": _lines(_stations(run)),
+        "gsl_interfaces_info.txt": _lines(
+            [f"{n},1,1.0" for n in range(len(flying) + len(world.nodes.stations))]
+        ),
+    }
+    error_km = _worst_error_km(run, time_s, flying.tolist(), records)
+    notes = [
+        f"Hypatia's clock starts at {instant_text(epoch)}. To the end of the run, its satellites stay within "
+        f"{1000 * error_km:,.0f} m ({delay_ms(np.array(error_km)):.4f} ms) of the run's."
+    ]
+    changes = np.concatenate((run.isls.start, run.isls.end))
+    if len(later := changes[(changes > step) & (changes < len(world.times_s))]):
+        notes.append(f"Hypatia's links never change, but the run's do at {world.times_s[later.min()]:g} s.")
+    return files, notes
+
+
+def _moved(elements: Elements, instant: datetime) -> Elements:
+    """The mean elements that SGP4 itself reaches at the nearest epoch which a TLE can state."""
+    new_year = datetime(instant.year, 1, 1, tzinfo=UTC)
+    epoch = new_year + round((instant - new_year) / _TLE_TICK) * _TLE_TICK
+    record = elements.satrec()
+    record.sgp4_tsince(0.0)
+    motion_before = record.nm
+    record.sgp4(*jday(*epoch.timetuple()[:5], epoch.second + epoch.microsecond / 1e6))
+    return replace(
+        elements,
+        epoch=epoch,
+        # SGP4 keeps Brouwer's mean motion and a TLE has Kozai's, so only the ratio carries over.
+        mean_motion_rev_per_day=elements.mean_motion_rev_per_day * record.nm / motion_before,
+        eccentricity=record.em,
+        inclination_deg=math.degrees(record.im),
+        raan_deg=math.degrees(record.Om),
+        argument_of_perigee_deg=math.degrees(record.om),
+        mean_anomaly_deg=math.degrees(record.mm),
+    )
+
+
+def _tle(one: Elements, position: int) -> tuple[str, str, str]:
+    """Hypatia reads a satellite's position in the file from the second word of its name."""
+    day = 1 + (one.epoch - datetime(one.epoch.year, 1, 1, tzinfo=UTC)) / timedelta(days=1)
+    angles = (one.raan_deg, one.argument_of_perigee_deg, one.mean_anomaly_deg)
+    raan, perigee, anomaly = (f"{round(angle, 4) % 360:8.4f}" for angle in angles)
+    number = f"{position + 1:05d}"
+    first = (
+        f"1 {number}U 00000A   {one.epoch:%y}{day:012.8f}  .00000000  00000-0 {_exponent(one.bstar)} 0    1"
+    )
+    second = (
+        f"2 {number} {one.inclination_deg:8.4f} {raan} {round(one.eccentricity * 1e7):07d} "
+        f"{perigee} {anomaly} {one.mean_motion_rev_per_day:11.8f}    0"
+    )
+    return f"sat-{one.number} {position}", fix_checksum(first), fix_checksum(second)
+
+
+def _exponent(value: float) -> str:
+    """A TLE's way with small numbers: ` 12345-3` is 0.12345e-3."""
+    digits, power = f"{abs(value):.4e}".split("e")
+    if not value or int(power) < -10:
+        return " 00000-0"
+    return f"{'-' if value < 0 else ' '}{digits.replace('.', '')}{int(power) + 1:+d}"
+
+
+def _stations(run: Run) -> list[str]:
+    """Hypatia splits a line at every comma, and knows no quotes."""
+    position_m = 1000 * run.world.position_km(0)[run.world.nodes.satellites :]
+    lines = []
+    for index, (name, one) in enumerate(run.world.scenario.stations.items()):
+        numbers = (one.lat_deg, one.lon_deg, one.elevation_m, *np.round(position_m[index], 3))
+        lines.append(",".join([str(index), re.sub(r"[,\s]+", " ", name), *map(number_text, numbers)]))
+    return lines
+
+
+def _worst_error_km(run: Run, time_s: float, nodes: list[int], records: list[tuple[str, str, str]]) -> float:
+    """Measured on the text as written, so that rounding counts too."""
+    ours = run.world.constellation
+    theirs = Constellation([parse_tle(*record) for record in records], ours.start)
+    checks_s = np.linspace(time_s, run.world.scenario.duration_s, _CHECKS)
+    miss_km = [theirs.position_teme_km(at_s) - ours.position_teme_km(at_s)[nodes] for at_s in checks_s]
+    return float(np.nan_to_num(np.linalg.norm(miss_km, axis=2)).max(initial=0.0))
+
+
+def _lines(lines: Sequence[str]) -> str:
+    return "".join(f"{line}\n" for line in lines)

@@ -1,0 +1,120 @@
+"""The charts of one flow, and those of a comparison."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from spacenet.arrays import Floats
+from spacenet.report.agreement import reached_s
+from spacenet.report.figures import style
+from spacenet.report.ranking import SHARES, Ranking, links_lost
+from spacenet.report.words import flow_name
+from spacenet.results.reading import Run
+from spacenet.results.series import NO_SAMPLES, FlowPaths
+from spacenet.scenario.schema import Flow
+
+_HEIGHT_IN = 2.6
+_MOST_VECTOR_POINTS = 5000
+_MOST_EVENT_LINES = 40
+_MARKS = {
+    "handover": ("Handover", "v", style.GREEN),
+    "replan": ("Re-plan", "s", style.GREY),
+    "fault": ("Fault", "X", style.PURPLE),
+    "restore": ("Restored", "o", style.PURPLE),
+    "weather": ("Weather", "D", style.SKY),
+}
+
+
+def round_trip(run: Run, flow: Flow, paths: FlowPaths) -> Figure:
+    figure, axes = _over_time(run, "Round trip (ms)")
+    _stairs(axes, run, 2 * paths.one_way_ms, color=style.VERMILLION, label="Planned")
+    pings = run.pings.get(flow, NO_SAMPLES)
+    _dots(axes, pings.time_s, pings.measured, ".", style.BLUE, "Measured")
+    if len(lost_s := pings.time_s[np.isnan(pings.measured)]):
+        _along_edge(axes, lost_s, 0.03, marker="|", color=style.BLACK, label="Lost probe")
+    return _marked(figure, axes, run, flow, paths)
+
+
+def throughput(run: Run, flow: Flow, paths: FlowPaths) -> Figure:
+    figure, axes = _over_time(run, "Throughput (Mbit/s)" if run.iperf else "Bottleneck (Mbit/s)")
+    _stairs(axes, run, paths.bottleneck_mbps, color=style.VERMILLION, label="Planned bottleneck")
+    forward, reverse = (run.iperf.get(ends, NO_SAMPLES) for ends in (flow, flow[::-1]))
+    _dots(axes, forward.time_s, forward.measured, "o", style.BLUE, "Measured")
+    _dots(axes, reverse.time_s, reverse.measured, "^", style.BLACK, "Reverse")
+    axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
+    return _marked(figure, axes, run, flow, paths)
+
+
+def hops(run: Run, flow: Flow, paths: FlowPaths) -> Figure:
+    figure, axes = _over_time(run, "Hops (satellites)")
+    _stairs(axes, run, paths.hops, color=style.VERMILLION, label="Planned")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return _marked(figure, axes, run, flow, paths)
+
+
+def delay_distribution(ranking: Ranking) -> Figure:
+    figure, axes = style.new_axes(_HEIGHT_IN, "One-way delay (ms)", "Samples at or below (%)")
+    for index, (run, quantiles_ms) in enumerate(zip(ranking.runs, ranking.delay_quantiles_ms, strict=True)):
+        if len(quantiles_ms):
+            axes.plot(quantiles_ms, 100 * SHARES, label=run.path.name, **style.series_style(index))
+    return style.add_legend(figure, axes)
+
+
+def delay_by_algorithm(ranking: Ranking, flow: Flow, paths: list[FlowPaths]) -> Figure:
+    figure, axes = _over_time(ranking.runs[0], "One-way delay (ms)")
+    axes.set_title(flow_name(flow), loc="left", fontsize=9)
+    for index, (run, one) in enumerate(zip(ranking.runs, paths, strict=True)):
+        _stairs(axes, run, one.one_way_ms, label=run.path.name, **style.series_style(index))
+    return style.add_legend(figure, axes)
+
+
+def churn(ranking: Ranking) -> Figure:
+    figure, axes = _over_time(ranking.runs[0], "Links lost so far")
+    for index, run in enumerate(ranking.runs):
+        _stairs(axes, run, links_lost(run).astype(float), label=run.path.name, **style.series_style(index))
+    return style.add_legend(figure, axes)
+
+
+def _over_time(run: Run, y_label: str) -> tuple[Figure, Axes]:
+    figure, axes = style.new_axes(_HEIGHT_IN, "Time (s)", y_label)
+    axes.set_xlim(0, run.world.scenario.duration_s)
+    axes.margins(y=0.1)
+    return figure, axes
+
+
+def _stairs(axes: Axes, run: Run, values: Floats, **look: Any) -> None:
+    """A value holds for its whole step, even the last before a gap."""
+    edges_s = np.append(run.world.times_s, run.world.scenario.duration_s)
+    axes.plot(np.repeat(edges_s, 2)[1:-1], np.repeat(values, 2), **look)
+
+
+def _dots(axes: Axes, time_s: Floats, values: Floats, marker: str, colour: str, label: str) -> None:
+    if len(time_s):
+        many = len(time_s) > _MOST_VECTOR_POINTS
+        axes.plot(time_s, values, marker, color=colour, label=label, ms=3, mew=0, rasterized=many)
+
+
+def _along_edge(axes: Axes, time_s: Floats, height: float, **look: Any) -> None:
+    heights = np.full(len(time_s), height)
+    axes.plot(time_s, heights, transform=axes.get_xaxis_transform(), ls="", ms=4, clip_on=False, **look)
+
+
+def _marked(figure: Figure, axes: Axes, run: Run, flow: Flow, paths: FlowPaths) -> Figure:
+    events = [one for one in run.events if one["kind"] in _MARKS and one.get("station", flow[0]) in flow]
+    events = [one for one in events if one["kind"] != "replan" or one["time_s"] > 0]
+    for kind, (label, marker, colour) in _MARKS.items():
+        if times_s := [one["time_s"] for one in events if one["kind"] == kind]:
+            _along_edge(axes, np.array(times_s), 1.0, marker=marker, color=colour, label=label)
+            for time_s in times_s if len(events) <= _MOST_EVENT_LINES else ():
+                axes.axvline(time_s, color=colour, lw=0.5, alpha=0.6, zorder=1)
+    if not run.summary["complete"]:
+        axes.axvspan(
+            reached_s(run), run.world.scenario.duration_s, color="#eeeeee", zorder=0, label="Not run"
+        )
+    if not any(paths.paths):
+        axes.text(0.5, 0.5, "No path at any time", transform=axes.transAxes, ha="center")
+        axes.set_yticks([])
+    return style.add_legend(figure, axes)

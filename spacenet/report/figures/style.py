@@ -1,0 +1,62 @@
+"""How the figures look: the width of a two-column page, and Okabe and Ito's colour-blind-safe palette."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+WIDTH_IN = 7.0
+VERMILLION, BLUE, GREEN, PURPLE, ORANGE, SKY = (
+    "#d55e00",
+    "#0072b2",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+)
+BLACK, GREY = "#000000", "#777777"
+
+_SERIES_COLOURS = (VERMILLION, BLUE, GREEN, PURPLE, ORANGE, SKY, BLACK)
+_SERIES_DASHES = ("solid", "dashed", "dashdot", "dotted")
+
+SETTINGS: dict[Any, Any] = {
+    "font.size": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.3,
+    "savefig.dpi": 300,
+    # Publishers refuse Type 3 fonts.
+    "pdf.fonttype": 42,
+    # A dollar sign in a name is not mathematics.
+    "text.parse_math": False,
+    "svg.hashsalt": "spacenet",
+}
+
+
+def new_axes(height_in: float, x_label: str, y_label: str) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(WIDTH_IN, height_in), layout="constrained")
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    axes.grid(True)
+    return figure, axes
+
+
+def add_legend(figure: Figure, axes: Axes) -> Figure:
+    """Above the axes, where it covers no data."""
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        columns = max(1, min(7, 105 // (max(map(len, labels)) + 6)))
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, columnspacing=1.4)
+    return figure
+
+
+def series_style(index: int) -> dict[str, Any]:
+    """Dashes differ too, so that the lines survive printing in grey."""
+    return {
+        "color": _SERIES_COLOURS[index % len(_SERIES_COLOURS)],
+        "linestyle": _SERIES_DASHES[index % len(_SERIES_DASHES)],
+    }

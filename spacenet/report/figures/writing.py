@@ -1,0 +1,50 @@
+"""Chooses the figures of a run or a comparison, and saves them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from spacenet.report.figures import charts, style
+from spacenet.report.figures.world_map import world_map
+from spacenet.report.output import replacing
+from spacenet.report.subject import Subject
+
+_NO_DATE: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+"""So that the same run gives the same bytes."""
+
+
+def write_figures(subject: Subject, folder: Path, formats: Sequence[str]) -> tuple[list[Path], list[str]]:
+    """Returns the files, and warnings for the user."""
+    written = []
+    with matplotlib.style.context(["default", style.SETTINGS]), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for name, figure in draw_figures(subject):
+            for kind in formats:
+                written.append(folder / f"{name}.{kind}")
+                with replacing(written[-1]) as file:
+                    figure.savefig(file, format=kind, metadata=_NO_DATE[kind])
+    lacks_letters = any("missing from" in str(warning.message) for warning in said)
+    return written, [
+        "The figures' font lacks some letters of the names, which show as boxes."
+    ] * lacks_letters
+
+
+def draw_figures(subject: Subject) -> Iterator[tuple[str, Figure]]:
+    runs, flow, ranking = subject.runs, subject.flow, subject.ranking
+    step = runs[0].world.step_at(subject.time_s)
+    paths = [run.paths([flow])[flow] for run in runs] if flow else []
+    for index, run in enumerate(runs):
+        path = paths[index].paths[step] if paths else ()
+        yield f"map-{run.path.name}" if ranking else "map", world_map(run, step, flow, path)
+    if ranking:
+        yield "links-lost", charts.churn(ranking)
+    if ranking and flow:
+        yield "delay-distribution", charts.delay_distribution(ranking)
+        yield "delay-over-time", charts.delay_by_algorithm(ranking, flow, paths)
+    elif flow:
+        yield "round-trip", charts.round_trip(runs[0], flow, paths[0])
+        yield "throughput", charts.throughput(runs[0], flow, paths[0])
+        yield "hops", charts.hops(runs[0], flow, paths[0])

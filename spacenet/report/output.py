@@ -1,0 +1,74 @@
+"""Writes reports and exports: whole or not at all, and owned by the user who called sudo."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO
+
+from spacenet.errors import HostError, InputError
+from spacenet.results.folder import give_to_caller
+
+_PAGE_MARK = b'<meta name="generator" content="SpaceNet'
+
+
+@contextlib.contextmanager
+def writing(what: object) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. That is no fault to report.
+        raise
+    except OSError as error:
+        raise HostError(f"Cannot write {what}: {error.strerror}. Give another --out.") from None
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A link at `path` is replaced, never written through."""
+    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
+    try:
+        with writing(path):
+            for folder in [one for one in reversed(path.parents) if not one.exists()]:
+                folder.mkdir(exist_ok=True)
+                give_to_caller(folder)
+            with partial.open("xb") as file:
+                give_to_caller(partial)
+                yield file
+            partial.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_page(path: Path, html: str) -> None:
+    """An earlier report is replaced. Anything else is left alone."""
+    if not _is_report(path):
+        check_unused(path)
+    with replacing(path) as file:
+        file.write(html.encode(errors="replace"))
+
+
+def write_folder(folder: Path, files: Mapping[str, str]) -> None:
+    for name, text in files.items():
+        with replacing(folder / name) as file:
+            file.write(text.encode())
+
+
+def check_unused(path: Path, *, folder: bool = False) -> None:
+    """Nothing is there, or only an empty file or folder of the kind wanted."""
+    with writing(path):
+        if not path.exists():
+            return
+        if not (path.is_dir() if folder else path.is_file()):
+            raise InputError(f"{path} is not a {'folder' if folder else 'plain file'}. Give another --out.")
+        if any(path.iterdir()) if folder else path.stat().st_size:
+            raise InputError(f"{path} is not empty, and is left alone. Remove it, or give another --out.")
+
+
+def _is_report(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return _PAGE_MARK in file.read(1024)
+    return False

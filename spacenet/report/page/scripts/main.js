@@ -1,0 +1,9 @@
+"use strict";
+
+startPanels();
+startMap();
+startPointer();
+startComparison();
+startCharts();
+startClock();
+startFollowing();

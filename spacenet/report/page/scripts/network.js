@@ -1,0 +1,75 @@
+// The network at the chosen step: links, path, faults, and the figures of any link.
+"use strict";
+
+const NO_PATH_REASONS = [null, "a station has no satellite", "the network is partitioned"];
+
+const nameOf = (node) => plan.sky.names[node];
+const flowName = (flow) => plan.flows[flow].map(nameOf).join(" → ");
+const plannedFlow = () => plan.runs[state.run].flows[state.flow];
+
+let linksKept = {};
+
+// Flat pairs of nodes.
+function linksUp() {
+  const { run, step } = state;
+  if (linksKept.run !== run || linksKept.step !== step) {
+    const { ends, start, end } = plan.runs[run].links;
+    const pairs = [];
+    for (let i = 0; i < start.length; i++)
+      if (start[i] <= step && step < end[i]) pairs.push(ends[2 * i], ends[2 * i + 1]);
+    linksKept = { run, step, pairs };
+  }
+  return linksKept.pairs;
+}
+
+function satellitesOnPath(flow, step) {
+  const index = flow.pathOfStep[step];
+  return flow.pathNodes.subarray(flow.pathOffsets[index], flow.pathOffsets[index + 1]);
+}
+
+// From station to station; empty if there is no path.
+function pathNodes() {
+  const satellites = plannedFlow() ? satellitesOnPath(plannedFlow(), state.step) : [];
+  return satellites.length ? [plan.flows[state.flow][0], ...satellites, plan.flows[state.flow][1]] : [];
+}
+
+function pathLinks() {
+  return pathNodes().flatMap((node, place, nodes) => (place ? [nodes[place - 1], node] : []));
+}
+
+// Each is one node, or the two ends of a link.
+function failedTargets() {
+  const failed = new Map();
+  for (const { timeS, kind, target } of data.results.events[state.run]) {
+    if (timeS > state.timeS + 1e-6) break;
+    if (target) failed.set(`${target}`, (failed.get(`${target}`) ?? 0) + (kind === "fault" ? 1 : -1));
+  }
+  return [...failed].filter(([, faults]) => faults > 0).map(([target]) => target.split(",").map(Number));
+}
+
+// What concerns the chosen flow: the first choice of links is no change, and other stations do not matter.
+function flowEvents() {
+  const ends = plan.flows[state.flow] ?? [];
+  return data.results.events[state.run].filter(
+    (event) =>
+      !(event.kind === "replan" && event.timeS === 0) &&
+      (!("station" in event) || ends.includes(event.station)),
+  );
+}
+
+// Shannon's capacity, with the signal falling as the square of the range from its value at 1 km.
+function linkFigures(positions, a, b) {
+  const { bandwidthMhz, islMbpsAt1Km, groundMbpsAt1Km, capMbps, lightKmPerS, weather } = plan.radio;
+  const [lengthKm, high, timeS] = [
+    Math.max(0.001, distanceKm(positions, a, b)),
+    Math.max(a, b),
+    state.step * plan.stepS,
+  ];
+  const spell = weather.findLast(
+    (one) => one.station === high && one.startS <= timeS + 1e-6 && timeS + 1e-6 < one.endS,
+  );
+  const snrAt1Km = 2 ** ((high < SATELLITES ? islMbpsAt1Km : groundMbpsAt1Km) / bandwidthMhz) - 1;
+  const snr = snrAt1Km / 10 ** ((spell?.lossDb ?? 0) / 10) / lengthKm ** 2;
+  const rateMbps = Math.min(capMbps ?? Infinity, bandwidthMhz * Math.log2(1 + snr));
+  return { lengthKm, delayMs: (1000 * lengthKm) / lightKmPerS, rateMbps };
+}

@@ -1,0 +1,48 @@
+// Where every node is at any time: Earth-fixed kilometres, satellites first, then stations.
+"use strict";
+
+const SATELLITES = plan.sky.numbers.length;
+const NODES = plan.sky.names.length;
+const EARTH_KM = 6371;
+
+// Lagrange's polynomial through the keyframes on either side of the time.
+function positionsKm(timeS) {
+  const { keyframeS, keyframeMargin, keyframesKm, stationsKm } = plan.sky;
+  const points = 2 * keyframeMargin + 2;
+  const first = Math.floor(timeS / keyframeS);
+  const at = timeS / keyframeS - first + keyframeMargin;
+  const positions = new Float64Array(3 * NODES);
+  for (let point = 0; point < points; point++) {
+    let weight = 1;
+    for (let other = 0; other < points; other++)
+      if (other !== point) weight *= (at - other) / (point - other);
+    const offset = (first + point) * 3 * SATELLITES;
+    for (let i = 0; i < 3 * SATELLITES; i++) positions[i] += weight * keyframesKm[offset + i];
+  }
+  positions.set(stationsKm, 3 * SATELLITES);
+  return positions;
+}
+
+function pointOf(positions, node) {
+  return [positions[3 * node], positions[3 * node + 1], positions[3 * node + 2]];
+}
+
+function distanceKm(positions, a, b) {
+  const [from, to] = [pointOf(positions, a), pointOf(positions, b)];
+  return Math.hypot(...from.map((value, axis) => value - to[axis]));
+}
+
+// Above the WGS-84 ellipsoid.
+function altitudeKm([x, y, z]) {
+  const radius = Math.hypot(x, y, z);
+  return radius - 6378.137 * (1 - (z / radius) ** 2 / 298.257);
+}
+
+// Radians. The latitude is that of the ellipsoid's normal, as on any map.
+const longitudeOf = (x, y) => Math.atan2(y, x);
+const latitudeOf = (x, y, z) => Math.atan2(z, 0.9933 * Math.sqrt(x * x + y * y));
+
+function surfaceKm(longitude, latitude) {
+  const across = EARTH_KM * Math.cos(latitude);
+  return [across * Math.cos(longitude), across * Math.sin(longitude), 0.9933 * EARTH_KM * Math.sin(latitude)];
+}

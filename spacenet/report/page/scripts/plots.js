@@ -1,0 +1,138 @@
+// One chart, drawn by uPlot. A series is {label, colour, style, points: [xs, ys], now, digits}.
+"use strict";
+
+const TIME_STEPS_S = [
+  0.01, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600, 86400,
+];
+
+// A value holds for its whole step, and NaN leaves a gap.
+function stairs(values, widthS = plan.stepS) {
+  const [xs, ys] = [[], []];
+  for (let first = 0, next = 1; first < values.length; first = next++) {
+    while (next < values.length && Object.is(values[next], values[first])) next++;
+    xs.push(first * widthS, Math.min(plan.durationS, next * widthS) - widthS * 1e-4);
+    ys.push(values[first], values[first]);
+  }
+  return [xs, ys];
+}
+
+// uPlot keeps one point for each x, so points that share one are set a hair apart. Its gap is null.
+function distinct([xs, ys]) {
+  let last = -Infinity;
+  return [
+    Array.from(xs, (x) => (last = Math.max(x, last + 1e-7))),
+    Array.from(ys, (y) => (Number.isNaN(y) ? null : y)),
+  ];
+}
+
+function seriesOptions({ style, colour: name, points }) {
+  const stroke = colour(name);
+  if (style === "dots") {
+    const size = points[0].length > 3000 ? 2 : points[0].length > 150 ? 3 : 5;
+    return { stroke, paths: () => null, points: { show: true, size, width: 0, fill: stroke } };
+  }
+  const width = { area: 1, thin: 1.1, bold: 2.6 }[style] ?? 2;
+  return { stroke, width, fill: style === "area" ? `${stroke}55` : null, points: { show: false } };
+}
+
+function axisOptions(extra) {
+  return {
+    stroke: colour("muted"),
+    font: `11px ${FONT}`,
+    gap: 2,
+    grid: { stroke: colour("grid"), width: 1 },
+    ticks: { show: false },
+    ...extra,
+  };
+}
+
+function timeAxis(labelled) {
+  return axisOptions({
+    size: labelled ? 22 : 4,
+    gap: 6,
+    space: 64,
+    incrs: TIME_STEPS_S,
+    values: (_, ticks, axis, space, by) =>
+      ticks.map((tick) => (labelled ? timeText(tick, digitsOf(by)) : "")),
+  });
+}
+
+function valueRange({ fromZero, whole }) {
+  return (_, least, most) => {
+    if (least === null) return [0, 1];
+    if (fromZero) return [0, Math.max(1.1 * most, whole ? 1 : 0.01)];
+    const margin = whole ? 0.7 : Math.max(0.1 * (most - least), 0.002 * most);
+    return [Math.max(0, least - margin), most + margin];
+  };
+}
+
+class Chart {
+  // `spec` has title, unit, series and weight; `options` is merged into uPlot's.
+  constructor(parent, spec, options) {
+    this.series = spec.series.filter((series) => series.points[0].length);
+    this.readouts = this.series.map(() => element("output"));
+    const keys = this.series.flatMap(({ label, style, colour: name }, i) =>
+      label
+        ? element("li", {}, legendKey(style === "dots" ? "dot" : "line", name), label, this.readouts[i])
+        : [],
+    );
+    const title = element("h3", {}, spec.title, " ", element("span", {}, spec.unit));
+    const head = element(
+      "div",
+      { className: "chart-head" },
+      title,
+      element("ul", { className: "legend" }, ...keys),
+    );
+    this.box = element("div", { className: "plot" });
+    parent.append(
+      element(
+        "div",
+        { className: "chart", id: `chart-${spec.id}`, style: `flex-grow: ${spec.weight ?? 1}` },
+        head,
+        this.box,
+      ),
+    );
+    const tables = this.series.map((series) => distinct(series.points));
+    this.plot = new uPlot(
+      this.options(spec, options),
+      tables.length ? uPlot.join(tables) : [[0], [null]],
+      this.box,
+    );
+    if (spec.ifEmpty && !tables.some(([, ys]) => ys.some((y) => y))) {
+      this.plot.over.append(element("p", { className: "empty" }, spec.ifEmpty));
+    }
+    this.observer = new ResizeObserver(() => this.plot.setSize(this.size()));
+    this.observer.observe(this.box);
+  }
+
+  size() {
+    return { width: this.box.clientWidth || 300, height: this.box.clientHeight || 100 };
+  }
+
+  options(spec, { xAxis, xRange, ...others }) {
+    const incrs = spec.whole ? { incrs: [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 1e4, 1e5] } : {};
+    const values = (_, ticks, axis, space, by) => ticks.map((tick) => numberText(tick, digitsOf(by)));
+    return {
+      ...this.size(),
+      legend: { show: false },
+      cursor: { y: false, points: { show: false }, drag: { x: false } },
+      padding: [6, 14, 0, 0],
+      scales: { x: { time: false, range: xRange }, y: { range: spec.yRange ?? valueRange(spec) } },
+      axes: [xAxis, axisOptions({ size: 42, gap: 6, space: 22, values, ...incrs })],
+      series: [{}, ...(this.series.length ? this.series.map(seriesOptions) : [{}])],
+      ...others,
+    };
+  }
+
+  showValues() {
+    this.series.forEach(
+      (series, i) => (this.readouts[i].value = series.now ? numberText(series.now(), series.digits) : ""),
+    );
+  }
+
+  remove() {
+    this.observer.disconnect();
+    this.plot.destroy();
+    this.box.parentElement.remove();
+  }
+}

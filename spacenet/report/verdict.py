@@ -1,0 +1,136 @@
+"""A run in a few figures: the top of the page."""
+
+import shlex
+from dataclasses import dataclass
+from typing import Any
+
+from spacenet.report.agreement import mean_throughput_mbps, ping_agreement, pooled, reached_s
+from spacenet.report.ranking import Ranking
+from spacenet.report.words import NOTHING, number, percent, span
+from spacenet.results.reading import Run
+
+
+@dataclass(frozen=True)
+class Card:
+    key: str
+    label: str
+    value: str
+    unit: str
+    detail: str
+    alarming: bool = False
+
+
+def cards(run: Run) -> list[Card]:
+    if run.emulation is None:
+        return [*_planned(run), satellites_card(run), orbits_card(run)]
+    return [*_pings(run), _throughput(run), _late_steps(run), satellites_card(run), orbits_card(run)]
+
+
+def repeat_command(run: Run) -> str:
+    """The folder's own scenario holds every option and the satellites, so this needs nothing else."""
+    verb = "spacenet plan" if run.emulation is None else "sudo spacenet emulate"
+    return f"{verb} {shlex.quote(str(run.path / 'scenario.yaml'))}"
+
+
+def cautions(run: Run) -> list[str]:
+    """What a reader must know before trusting the figures."""
+    found = [] if run.summary["complete"] else [_incomplete(run)]
+    if run.summary["flows"] and not any(flow["steps"]["ok"] for flow in run.summary["flows"]):
+        found.append("No flow has a path at any step.")
+    return [*found, *_stated(run.summary)]
+
+
+def comparison_cautions(ranking: Ranking) -> list[str]:
+    return _stated(ranking.record)
+
+
+def orbits_card(run: Run) -> Card:
+    source = run.summary["source"].replace("\\", "/").rpartition("/")[2] or run.summary["source"]
+    return Card("orbits", "Orbits", "Synthetic" if run.summary["synthetic"] else "Real", "", source)
+
+
+def satellites_card(run: Run) -> Card:
+    total = f"{run.world.nodes.satellites:,}"
+    if run.emulation is None or run.live is None:
+        return Card("satellites", "Satellites", total, "", "none live: planned only")
+    how = " · ".join(
+        str(run.emulation[key]) for key in ("nodes", "routing", "shaper") if key in run.emulation
+    )
+    return Card("satellites", "Live satellites", f"{run.live.sum():,}", f"of {total}", how)
+
+
+def _stated(summary: dict[str, Any]) -> list[str]:
+    cap_mbps = summary.get("max_rate_mbps")
+    cap = [f"Every link is capped at {cap_mbps:g} Mbit/s (emulation.max_rate_mbps)."] if cap_mbps else []
+    return [*cap, *map(str, summary["warnings"])]
+
+
+def _incomplete(run: Run) -> str:
+    reached = f"{span(round(reached_s(run), 1))} of {span(run.world.scenario.duration_s)}"
+    ended = (run.emulation or {}).get("ended")
+    cause = f"The run was {ended}." if ended else "The run is still going, or was killed."
+    text = f"Incomplete: the results cover {reached}. {run.summary.get('error') or cause}"
+    scheduled_s = {round(fault.start_s, 6) for fault in run.schedule.faults}
+    typed = any(event["kind"] == "fault" and event["time_s"] not in scheduled_s for event in run.events)
+    # A run writes its plan again, with the typed faults in it, only as it ends.
+    return (
+        f"{text} The planned paths do not yet go round the faults that were typed."
+        if typed and not ended
+        else text
+    )
+
+
+def _planned(run: Run) -> list[Card]:
+    flows: list[dict[str, Any]] = run.summary["flows"]
+    routed = sum(flow["steps"]["ok"] for flow in flows)
+    steps = sum(sum(flow["steps"].values()) for flow in flows)
+    over = "mean" + (f" of {len(flows):,} flows" if len(flows) > 1 else " over the run")
+
+    def mean(key: str, times: int = 1) -> float | None:
+        total = sum(times * flow[key] * flow["steps"]["ok"] for flow in flows if flow["steps"]["ok"])
+        return float(total / routed) if routed else None
+
+    share = f"{routed:,} of {steps:,} {'flow ' if len(flows) > 1 else ''}steps"
+    return [
+        Card("round-trip", "Planned round trip", number(mean("one_way_ms", 2), 2), "ms", over),
+        Card("hops", "Hops", number(mean("hops")), "satellites", over),
+        Card("bottleneck", "Bottleneck", number(mean("bottleneck_mbps"), 0), "Mbit/s", over),
+        Card("with-path", "Time with a path", percent(routed, steps), "%", share, routed < steps),
+    ]
+
+
+def _pings(run: Run) -> list[Card]:
+    pings = ping_agreement(pooled(run.pings.values()))
+    if pings.p95_error_ms is None:
+        spread = "no probe was answered" if pings.sent else "no probe was sent"
+    else:
+        spread = f"median; 95% within {number(pings.p95_error_ms, 2)} ms"
+    planned = f"{pings.lost_with_path:,} with a path planned"
+    return [
+        Card("error", "Round trip off the plan", number(pings.median_error_ms, 2), "ms", spread),
+        Card(
+            "lost", "Probes lost", f"{pings.lost:,}", f"of {pings.sent:,}", planned, pings.lost_with_path > 0
+        ),
+    ]
+
+
+def _throughput(run: Run) -> Card:
+    means = mean_throughput_mbps(pooled(run.iperf.values()))
+    if means is None:
+        return Card("throughput", "Throughput", NOTHING, "", "not measured")
+    detail = f"{number(means[0])} of {number(means[1])} Mbit/s"
+    limited = any(
+        test.get("cpu_limited") for flow in run.summary["flows"] for test in flow.get("iperf") or ()
+    )
+    detail += ", limited by the CPU" if limited else ""
+    return Card("throughput", "Throughput", percent(*means), "% of plan", detail, limited)
+
+
+def _late_steps(run: Run) -> Card:
+    """A killed run never updated its summary, but logged each late step."""
+    emulation = run.emulation or {}
+    late = max(emulation.get("late_steps") or 0, sum(event["kind"] == "late-step" for event in run.events))
+    steps = f"of {emulation['steps_done']:,}" if emulation.get("steps_done") else "so far"
+    ready_s = emulation.get("ready_s")
+    ready = "the clock has not started" if ready_s is None else f"ready after {number(ready_s)} s"
+    return Card("late-steps", "Late steps", f"{late:,}", steps, ready, late > 0)

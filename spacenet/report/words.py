@@ -1,0 +1,59 @@
+"""Numbers, times and events in the words that the page and the figures use."""
+
+import math
+from collections import defaultdict
+
+from spacenet.planning.happenings import Record
+from spacenet.scenario.schema import Flow
+from spacenet.scenario.units import number_text
+
+NOTHING = "–"
+
+_EVENTS = {
+    "replan": "Re-plan: {made} links made, {broken} broken",
+    "handover": "Handover at {station}: {from} → {to}",
+    "fault": "{target} fails",
+    "restore": "{target} is restored",
+    "weather": "Weather at {station}: {loss_db} dB of loss",
+    "late-step": "A step was {late_ms} ms late",
+    "reconverged": "Routes settled {took_ms} ms after: {cause}",
+    "command": "{node} ran {command} (status {status})",
+    "cpu-limited": "The CPU limited {detail}",
+}
+
+
+def number(value: float | None, decimals: int = 1) -> str:
+    return NOTHING if value is None or math.isnan(value) else f"{value:,.{decimals}f}"
+
+
+def percent(part: float, whole: float) -> str:
+    """Never rounded to 0 or 100 unless it is so: one outage in a long run must still show."""
+    if not whole:
+        return NOTHING
+    share = 100 * part / whole
+    if part in (0, whole):
+        return f"{share:.0f}"
+    return "<0.1" if share < 0.1 else ">99.9" if 99.9 < share < 100 else f"{share:.1f}"
+
+
+def span(seconds: float) -> str:
+    hours, rest_s = divmod(round(seconds, 3), 3600)
+    parts = zip((hours, *divmod(rest_s, 60)), ("h", "min", "s"), strict=True)
+    return " ".join(f"{number_text(round(count, 3))} {unit}" for count, unit in parts if count) or "0 s"
+
+
+def flow_name(flow: Flow) -> str:
+    return " → ".join(flow)
+
+
+def event_text(event: Record) -> str:
+    """A kind from a later release is shown by its name."""
+    fields = defaultdict(lambda: "?", {key: _field(value) for key, value in event.items()})
+    text = _EVENTS.get(event["kind"], "{kind}").format_map(fields)
+    return f"{text} silently" if event["kind"] == "fault" and event.get("silent") else text
+
+
+def _field(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(str, value)) or "none"
+    return number_text(round(value, 1)) if isinstance(value, float) else str(value)

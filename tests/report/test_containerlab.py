@@ -1,0 +1,91 @@
+"""No container is started: the topology is held to its documented format, and FRR checks its files."""
+
+import re
+import shlex
+import shutil
+import subprocess
+
+import networkx as nx
+import numpy as np
+import pytest
+import yaml
+
+from spacenet.planning.corridor import corridor
+from spacenet.planning.timeline import make_timeline
+from spacenet.report.export.containerlab import containerlab_files
+from spacenet.results.reading import Run
+from spacenet.scenario.loading import load_scenario
+from tests.report.runs import SCENARIO, flow_rows, run_here
+from tests.support import summary_of
+
+SOURCE, DESTINATION = "b-a-b-b", "sao-paulo"
+
+
+@pytest.fixture(scope="module")
+def lab(planned, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lab")
+    done = run_here("export", planned, "--format", "containerlab", "--at", "65s", "--out", folder)
+    assert "do not deploy" in done.stderr
+    (file,) = folder.glob("*.clab.yml")
+    return folder, yaml.safe_load(file.read_text())
+
+
+def test_the_topology_has_the_documented_form(lab):
+    folder, document = lab
+    assert set(document) == {"name", "topology"}
+    assert set(document["topology"]) == {"nodes", "links"}
+    nodes = document["topology"]["nodes"]
+    for name, node in nodes.items():
+        assert re.fullmatch("[a-z][a-z0-9-]*", name)
+        assert set(node) <= {"kind", "image", "group", "network-mode", "binds", "exec"}
+        binds = {target: source for source, target, *_ in (bind.split(":") for bind in node["binds"])}
+        assert all((folder / source).is_file() for source in binds.values())
+        assert {"/etc/frr/frr.conf", "/etc/frr/daemons", shlex.split(node["exec"][0])[1]} <= set(binds)
+    ends = [end for link in document["topology"]["links"] for end in link["endpoints"]]
+    assert len(set(ends)) == len(ends) == 2 * len(document["topology"]["links"])
+    assert all(re.fullmatch(r"eth[1-9]\d*", end.split(":")[1]) and end.split(":")[0] in nodes for end in ends)
+
+
+def test_its_costs_and_delays_give_the_planned_path(lab, planned):
+    folder, document = lab
+    graph = nx.DiGraph()
+    for link in document["topology"]["links"]:
+        for end, far in (link["endpoints"], link["endpoints"][::-1]):
+            name, device = end.split(":")
+            config, setup = ((folder / "nodes" / name / one).read_text() for one in ("frr.conf", "setup.sh"))
+            cost = re.search(rf"interface {device}\n.*?ip ospf cost (\d+)", config, re.DOTALL)[1]
+            delay_us, kbps = re.search(
+                rf"dev {device} root netem delay (\d+)us rate (\d+)kbit", setup
+            ).groups()
+            graph.add_edge(name, far.split(":")[0], cost=int(cost), delay_us=int(delay_us), kbps=int(kbps))
+    row = flow_rows(planned)[13]
+    path = nx.shortest_path(graph, SOURCE, DESTINATION, weight="cost")
+    assert path[1:-1] == [f"sat-{number}" for number in row["path"].split()]
+    assert nx.shortest_path(graph, DESTINATION, SOURCE, weight="cost") == path[::-1]
+    assert nx.path_weight(graph, path, "delay_us") == pytest.approx(
+        1000 * float(row["one_way_ms"]), abs=len(path) / 2
+    )
+    least_kbps = min(graph.edges[link]["kbps"] for link in nx.utils.pairwise(path))
+    assert least_kbps == pytest.approx(1000 * float(row["bottleneck_mbps"]), abs=1)
+    assert "net.ipv4.ip_forward=0" in (folder / "nodes" / SOURCE / "setup.sh").read_text()
+    assert "net.ipv4.ip_forward=1" in (folder / "nodes" / path[1] / "setup.sh").read_text()
+
+
+def test_the_nodes_are_those_that_an_emulation_starts(lab, measured):
+    def satellites(names):
+        return sorted(int(name[4:]) for name in names if name.startswith("sat-"))
+
+    inside = corridor(make_timeline(load_scenario(SCENARIO)))
+    assert satellites(lab[1]["topology"]["nodes"]) == (np.flatnonzero(inside[:240]) + 1).tolist()
+    files, _ = containerlab_files(Run(measured), 0)
+    names = {name.split("/")[1] for name in files if "/" in name}
+    assert satellites(names) == summary_of(measured)["emulation"]["live"]
+
+
+@pytest.mark.skipif(not shutil.which("vtysh"), reason="needs FRR")
+def test_frr_and_the_shell_accept_the_files(lab):
+    folder = lab[0] / "nodes"
+    for node in (folder / SOURCE, next(folder.glob("sat-*"))):
+        for command in (["vtysh", "--dryrun", "-f", node / "frr.conf"], ["sh", "-n", node / "setup.sh"]):
+            done = subprocess.run(command, capture_output=True, text=True)
+            assert done.returncode == 0, done.stdout + done.stderr
