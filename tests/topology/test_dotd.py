@@ -12,7 +12,7 @@ from spacenet.links.budget import isl_snr_at_1_km
 from spacenet.planning.timeline import make_timeline
 from spacenet.scenario.loading import load_scenario
 from spacenet.scenario.network import Radio, Topology
-from spacenet.topology.dotd import dotd, lasting
+from spacenet.topology.dotd import dotd, lasting, window_scores
 from spacenet.topology.matching import best_first
 from spacenet.topology.window import Window
 from tests import oracle
@@ -46,14 +46,18 @@ def oracle_arguments(topology, radio):
 
 
 def both(slots, in_force=(), radio=None, **keys):
-    """The links of the planner and of the oracle."""
+    """The links of the planner and of the oracle, whose scores must agree to the last bit."""
     topology = Topology.model_validate({"slot": "10s", "horizon": f"{10 * (len(slots) - 1)}s", **keys})
     radio = radio or Radio()
     held = np.array(sorted(in_force), np.int64).reshape(-1, 2)
-    fast = dotd(Window(0.0, Scripted(slots), topology, radio, held))
-    assert fast.tolist() == sorted(fast.tolist())
-    plain = oracle.dotd(np.array(slots, float).tolist(), set(in_force), **oracle_arguments(topology, radio))
-    return as_set(fast), plain
+    window = Window(0.0, Scripted(slots), topology, radio, held)
+    positions = np.array(slots, float).tolist()
+    plain = oracle.window_scores(positions, set(in_force), **oracle_arguments(topology, radio))
+    # Scores show a slip in any slot, even one too small to change a link here.
+    pairs, score = window_scores(window)
+    expected = sorted(((i, j), max(plain[i, j], plain[j, i])) for i, j in plain if i < j)
+    assert list(zip(map(tuple, pairs.tolist()), score.tolist(), strict=True)) == expected
+    return as_set(dotd(window)), oracle.select(plain, topology.ports)
 
 
 def in_a_row(*slots):

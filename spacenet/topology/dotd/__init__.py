@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spacenet.arrays import Ints
+from spacenet.arrays import Floats, Ints
 from spacenet.topology.dotd.lasting import LastingPairs
 from spacenet.topology.dotd.maxima import with_maxima
 from spacenet.topology.dotd.partners import partner_table
@@ -13,6 +13,12 @@ from spacenet.topology.window import Window
 
 
 def dotd(window: Window) -> Ints:
+    pairs, score = window_scores(window)
+    return pairs[best_first(pairs, score, len(window.constellation), window.settings.ports)]
+
+
+def window_scores(window: Window) -> tuple[Ints, Floats]:
+    """The pairs that are feasible in every slot, sorted, each with the higher of its two window scores."""
     satellites, ports, times_s = len(window.constellation), window.settings.ports, window.slot_times_s
     scale, history = first_scale(window.settings, window.radio), np.zeros(satellites)
     in_force = linked = partner_table(window.links_in_force, satellites)
@@ -28,5 +34,4 @@ def dotd(window: Window) -> Ints:
             alpha = worth[:, None] + history[links[:, ::-1]]
             history = np.bincount(links.ravel(), alpha.ravel(), satellites) / ports
             linked = partner_table(links, satellites)
-        pairs, score = lasting.window_scores(in_force, scale.churn_bonus)
-    return pairs[best_first(pairs, score, satellites, ports)]
+        return lasting.means(in_force, scale.churn_bonus)

@@ -47,8 +47,8 @@ class LastingPairs:
             rows = slice(first, first + _PAIRS_PER_TASK)
             self._running.append(self._threads.submit(_add, self._pairs[rows], self._total[rows], *slot))
 
-    def window_scores(self, in_force: Ints, churn_bonus: float) -> tuple[Ints, Floats]:
-        """Ends the sum. The pairs that lasted, sorted, each with the higher of its two window scores."""
+    def means(self, in_force: Ints, churn_bonus: float) -> tuple[Ints, Floats]:
+        """Ends the sum. The pairs that lasted, each with its mean α and any bonus for being in force."""
         self._wait()
         score = np.empty(len(self._pairs))
         count = _finish(self._pairs, self._total, self._slots, in_force, churn_bonus, score)
