@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from spacenet.arrays import Floats, Ints
 from spacenet.compiled import compiled
 from spacenet.planning.network import Links
+from spacenet.planning.trees import NO_LINK, cheapest_trees
 
 STATUSES = ("ok", "no-coverage", "partitioned")
 OK, NO_COVERAGE, PARTITIONED = range(3)
@@ -36,54 +35,38 @@ class Routes:
 
 def find_routes(links: Links, flows: Ints, satellites: int, nodes: int) -> Routes:
     """`flows` holds (source, destination) station nodes."""
-    graph, link_of_edge = _directed(links, satellites, nodes)
-    sources, tree_of_flow = np.unique(flows[:, 0], return_inverse=True)
-    _, before = dijkstra(graph, indices=sources, return_predecessors=True)
-    trees = before, tree_of_flow, flows[:, 1] + nodes - satellites
+    sources, tree = np.unique(flows[:, 0], return_inverse=True)
+    destination = flows[:, 1].copy()
+    wanted = np.zeros((len(sources), nodes), bool)
+    wanted[tree, destination] = True
+    paths = cheapest_trees(links, sources, wanted, satellites), tree, destination, links.ends
     offsets = np.zeros(len(flows) + 1, np.int64)
-    _count_hops(*trees, offsets)
+    _count_hops(*paths, offsets)
     path, figures = np.empty(offsets[-1], np.int64), np.full((2, len(flows)), np.nan)
-    edges = graph.indptr, graph.indices, link_of_edge
-    _trace(*trees, offsets, *edges, links.delay_ms, links.rate_mbps, path, figures)
+    _trace(*paths, offsets, links.delay_ms, links.rate_mbps, path, figures)
     has_link = np.zeros(nodes, bool)
     has_link[links.ends[:, 1]] = True
     unrouted = np.where(has_link[flows].all(axis=1), PARTITIONED, NO_COVERAGE)
     return Routes(np.where(offsets[1:] > offsets[:-1], OK, unrouted), figures[0], figures[1], offsets, path)
 
 
-def _directed(links: Links, satellites: int, nodes: int) -> tuple[csr_array, Ints]:
-    """Each station is two vertices, one to leave from and one to arrive at, so no path passes through it."""
-    low, high = links.ends.T
-    size = 2 * nodes - satellites
-    tails = np.concatenate((low, high))
-    heads = np.concatenate((np.where(high >= satellites, high + nodes - satellites, high), low))
-    # NumPy sorts 16-bit integers by counting, in linear time.
-    order = np.argsort(tails.astype(np.min_scalar_type(size)), kind="stable")
-    first_edge = np.zeros(size + 1, np.int32)
-    np.cumsum(np.bincount(tails, minlength=size), out=first_edge[1:])
-    link_of_edge = np.tile(np.arange(len(links)), 2)[order]
-    edges = (links.cost[link_of_edge], heads[order].astype(np.int32), first_edge)
-    return csr_array(edges, shape=(size, size)), link_of_edge
-
-
 @compiled
-def _count_hops(before: Ints, tree: Ints, arrivals: Ints, offsets: Ints) -> None:
+def _count_hops(entry: Ints, tree: Ints, destination: Ints, ends: Ints, offsets: Ints) -> None:
     for flow in range(len(tree)):
-        node, edges = arrivals[flow], 0
-        while before[tree[flow], node] >= 0:
-            node, edges = before[tree[flow], node], edges + 1
-        offsets[flow + 1] = offsets[flow] + (edges - 1 if edges else 0)
+        node, links = destination[flow], 0
+        while entry[tree[flow], node] != NO_LINK:
+            link = entry[tree[flow], node]
+            node, links = ends[link, 0] + ends[link, 1] - node, links + 1
+        offsets[flow + 1] = offsets[flow] + (links - 1 if links else 0)
 
 
 @compiled
 def _trace(
-    before: Ints,
+    entry: Ints,
     tree: Ints,
-    arrivals: Ints,
+    destination: Ints,
+    ends: Ints,
     offsets: Ints,
-    first_edge: Ints,
-    heads: Ints,
-    link_of_edge: Ints,
     delay_ms: Floats,
     rate_mbps: Floats,
     path: Ints,
@@ -93,15 +76,12 @@ def _trace(
     for flow in range(len(tree)):
         if offsets[flow] == offsets[flow + 1]:
             continue
-        node, total_ms, least_mbps = arrivals[flow], 0.0, np.inf
+        node, total_ms, least_mbps = destination[flow], 0.0, np.inf
         for place in range(offsets[flow + 1] - 1, offsets[flow] - 2, -1):
-            tail = before[tree[flow], node]
-            edge = first_edge[tail]
-            while heads[edge] != node:
-                edge += 1
-            link, node = link_of_edge[edge], tail
+            link = entry[tree[flow], node]
+            node = ends[link, 0] + ends[link, 1] - node
             total_ms += delay_ms[link]
             least_mbps = rate_mbps[link] if rate_mbps[link] < least_mbps else least_mbps
             if place >= offsets[flow]:
-                path[place] = tail
+                path[place] = node
         figures[0, flow], figures[1, flow] = total_ms, least_mbps

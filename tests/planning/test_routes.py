@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from spacenet.planning import trees
 from spacenet.planning.network import Links
 from spacenet.planning.route_history import RouteHistory
 from spacenet.planning.routes import STATUSES, Routes, find_routes
@@ -43,7 +44,9 @@ def assert_as_networkx_has_it(routes, graph, flows, satellites):
             assert np.isnan([routes.one_way_ms[flow], routes.bottleneck_mbps[flow]]).all()
 
 
-def test_random_graphs():
+@pytest.mark.parametrize("links_per_thread", [1, 10**9])
+def test_random_graphs(monkeypatch, links_per_thread):
+    monkeypatch.setattr(trees, "_LINKS_PER_THREAD", links_per_thread)
     seen = set()
     for seed in range(40):
         random = np.random.default_rng(seed)
@@ -65,6 +68,12 @@ def test_a_station_never_carries_transit():
     routes = find_routes(links_of({**ground, (0, 1): 1000}), flows, 2, 5)
     assert (routes.path(0), routes.bottleneck_mbps[0]) == ((0, 1), 1)
     assert statuses(find_routes(links_of(ground), flows, 2, 5)) == ["partitioned"]
+
+
+@pytest.mark.parametrize("first_km", [1, 2, 3])
+def test_of_two_equal_paths_the_one_that_arrives_by_the_lower_number_wins(first_km):
+    diamond = {(0, 1): first_km, (0, 2): 2, (1, 3): 4 - first_km, (2, 3): 2, (0, 4): 1, (3, 5): 1}
+    assert find_routes(links_of(diamond), np.array([[4, 5]]), 4, 6).path(0) == (0, 1, 3)
 
 
 def test_two_stations_under_one_satellite_are_one_hop_apart():
