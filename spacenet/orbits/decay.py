@@ -23,7 +23,7 @@ FARTHEST_KM = 1.5e6
 """Beyond this, the Sun holds an object and the Earth does not."""
 
 _LOWEST_RADII = 1 + LOWEST_PERIGEE_KM / wgs72.radiusearthkm
-_ERRORS_OF_DECAY = (1, 6)
+_UNDER_GROUND = 6
 # The time under ground lasts longer than the life before it, so one of these falls within it.
 _ON_THE_WAY = (0.5, 0.75, 1.0)
 _FIRST_LOOK_S = 3600.0
@@ -41,12 +41,17 @@ def fate_at(one: Elements, instant: datetime) -> str | None:
 
 def _fate(record: Satrec, age_min: float) -> str | None:
     error, position_km, _ = record.sgp4_tsince(age_min)
-    if error:
-        return DECAYED if error in _ERRORS_OF_DECAY else ABSURD
     # The mean perigee falls steadily. The height itself would dip and recover once an orbit.
-    if record.am * (1 - record.em) < _LOWEST_RADII:
-        return DECAYED
-    return None if record.am < MOST_GROWTH * record.a and math.hypot(*position_km) < FARTHEST_KM else ABSURD
+    is_low = error == _UNDER_GROUND or (not error and record.am * (1 - record.em) < _LOWEST_RADII)
+    if (
+        not (error or is_low)
+        and record.am < MOST_GROWTH * record.a
+        and math.hypot(*position_km) < FARTHEST_KM
+    ):
+        return None
+    # While drag pulls an orbit down, SGP4 goes wrong only once it is down. One that drag lifts cannot decay.
+    drag = record.bstar * age_min
+    return DECAYED if drag > 0 or (is_low and (drag == 0 or record.altp + 1 < _LOWEST_RADII)) else ABSURD
 
 
 class Lifetimes:

@@ -2,7 +2,6 @@
 
 import statistics
 from collections.abc import Callable
-from dataclasses import astuple
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -82,16 +81,19 @@ def _drop(records: Records, reason_for: Callable[[Elements], str | None]) -> Non
 
 
 def _drop_duplicates(records: Records, start: datetime) -> None:
-    def rank(one: Elements) -> tuple[object, ...]:
-        # Ties go by content, so that the order of the file never matters.
-        return abs(one.epoch - start), one.epoch, one.name == str(one.number), astuple(one)
-
     nearest: dict[int, Elements] = {}
     for one in records.elements:
         other = nearest.setdefault(one.number, one)
-        if one != other and rank(one) < rank(other):
+        if one != other and _is_better(one, other, start):
             nearest[one.number] = one
     _drop(records, lambda one: None if nearest[one.number] is one else DUPLICATE)
+
+
+def _is_better(one: Elements, other: Elements, start: datetime) -> bool:
+    """Ties go to the earlier, then by content, so that the order of the file never matters."""
+    if one.epoch != other.epoch:
+        return (abs(one.epoch - start), one.epoch) < (abs(other.epoch - start), other.epoch)
+    return (one.name == str(one.number), repr(one)) < (other.name == str(other.number), repr(other))
 
 
 def _draw(records: Records, count: int, seed: int) -> None:

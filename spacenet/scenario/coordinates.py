@@ -36,7 +36,8 @@ def is_angle(text: str) -> bool:
     try:
         parse_number(text)
     except ValueError:
-        return _match(text) is not None
+        # S1 and E12 are far likelier to be names.
+        return _match(text) is not None and not re.fullmatch(r"[A-Za-z]+[ -]?\d+", text)
     return True
 
 

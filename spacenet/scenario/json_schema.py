@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from spacenet.scenario.bundled import bundled
-from spacenet.scenario.schema import Scenario
+from spacenet.scenario.schema import EMPTY_MEANS_DEFAULT, Scenario
 
 _NULL = {"type": "null"}
 _TEXT = {"type": "string"}
@@ -41,7 +41,11 @@ def _add_short_forms(schema: dict[str, Any]) -> None:
     keys, sections = schema["properties"], schema["$defs"]
     keys["constellation"] = {"anyOf": [{"enum": list(bundled("topologies"))}, keys["constellation"]]}
     station = sections["Station"]
-    named = {**station, "properties": {"name": _TEXT, **station["properties"]}, "required": ["name"]}
+    named = {
+        **station,
+        "properties": {"name": {"type": ["string", "number"]}, **station["properties"]},
+        "required": ["name"],
+    }
     by_name = {
         **keys["stations"],
         "additionalProperties": {"anyOf": [{"$ref": "#/$defs/Station"}, _TEXT, _NULL]},
@@ -55,5 +59,7 @@ def _add_short_forms(schema: dict[str, Any]) -> None:
         "description": "Places or cities, or a file's path.",
         "anyOf": [by_name, listed, _TEXT],
     }
+    for key in EMPTY_MEANS_DEFAULT:
+        keys[key] = {"anyOf": [keys[key], _NULL]}
     measure = sections["Measure"]["properties"]
     measure["iperf"] = {"anyOf": [measure["iperf"]["items"], measure["iperf"], _NULL]}

@@ -1,19 +1,20 @@
 """From a file or a bundled name, plus overrides, to a checked scenario; and back to YAML."""
 
+import difflib
 import os
+import re
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pydantic import ValidationError
 
 from spacenet.errors import InputError, choices
 from spacenet.scenario.bundled import bundled
 from spacenet.scenario.constellation import is_download
 from spacenet.scenario.files.text import excerpt, pasted_once, read_text
-from spacenet.scenario.keys import in_lower_case
+from spacenet.scenario.keys import in_lower_case, keys_of
 from spacenet.scenario.limits import MOST_SCENARIO_BYTES
 from spacenet.scenario.network import split_plugin
 from spacenet.scenario.origin import Origin
@@ -21,7 +22,7 @@ from spacenet.scenario.overrides import apply_override, parse_overrides
 from spacenet.scenario.problems import explain
 from spacenet.scenario.schema import Scenario
 from spacenet.scenario.station_forms import match_station_names, resolve_stations
-from spacenet.scenario.yaml_text import read_yaml
+from spacenet.scenario.yaml_text import read_yaml, write_yaml
 
 __all__ = ["load_scenario", "parse_overrides", "scenario_yaml"]
 
@@ -64,7 +65,7 @@ def scenario_yaml(scenario: Scenario) -> str:
     for section in (data["constellation"], *data["events"]):
         for key in [key for key, value in section.items() if value is None]:
             del section[key]
-    return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+    return write_yaml(data)
 
 
 def _copied(value: Any) -> Any:
@@ -87,13 +88,22 @@ def _find(source: str | os.PathLike[str]) -> Path:
 
 def _read(path: Path, origin: Origin) -> dict[str, Any]:
     text = read_text(path, MOST_SCENARIO_BYTES)
-    data = read_yaml(textwrap.dedent(pasted_once(text)), origin)
+    data = read_yaml(textwrap.dedent(_without_title(pasted_once(text), origin)), origin)
     if not isinstance(data, dict):
         raise InputError(
             f"{path}: not a scenario, which has at least the keys `constellation` and `stations`. "
             f"It begins {excerpt(text)}. A file of orbital elements goes after --elements."
         )
     return data
+
+
+def _without_title(text: str, origin: Origin) -> str:
+    """Words above the first key. A line that starts like a key has lost its colon: that is an error."""
+    title = re.match(r"\s*+(\w++)[^:\n]*+\n(?=[^:]*+:)", text)
+    if not title or difflib.get_close_matches(title[1].lower(), keys_of(Scenario), cutoff=0.75):
+        return text
+    origin.notes.append(f"{origin.file}: skipped {excerpt(title[0])} as a title")
+    return "\n" * title[0].count("\n") + text[title.end() :]
 
 
 def _anchor_paths(data: dict[str, Any], base: Path) -> None:

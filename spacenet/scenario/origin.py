@@ -37,5 +37,8 @@ class Origin:
         prefixes = [path[:length] for length in range(len(path), 0, -1)]
         if any(prefix in self.overridden for prefix in prefixes):
             return f"{self.file}, as set on the command line"
+        # Where one mapping stands for a list of one, the file has no index.
+        if any(part == 0 and path[: depth + 1] not in self.lines for depth, part in enumerate(path)):
+            prefixes.insert(0, tuple(part for part in path if part != 0))
         line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)
         return f"{self.file}, line {line}" if line else self.file

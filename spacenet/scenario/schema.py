@@ -18,6 +18,7 @@ from spacenet.scenario.stations import Station
 from spacenet.scenario.units import Instant, PositiveSeconds
 
 Flow = tuple[str, str]
+EMPTY_MEANS_DEFAULT = ("topology", "ground", "radio", "emulation", "measure", "events")
 
 
 class Scenario(Section):
@@ -60,9 +61,12 @@ class Scenario(Section):
     @classmethod
     def _empty_means_default(cls, data: Any) -> Any:
         """A section whose keys are all commented out reads as null."""
-        sections = ("topology", "ground", "radio", "emulation", "measure", "events")
         if isinstance(data, dict):
-            return {key: value for key, value in data.items() if value is not None or key not in sections}
+            return {
+                key: value
+                for key, value in data.items()
+                if value is not None or key not in EMPTY_MEANS_DEFAULT
+            }
         return data
 
     @model_validator(mode="after")

@@ -19,6 +19,7 @@ from spacenet.scenario.origin import Origin
 from spacenet.scenario.section import KeyPath
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"nested past the limit of {MOST_NESTING} levels. Flatten it"
 _NULLS = ("", "~", "null", "Null", "NULL")
 _PLAIN_TAG = re.compile(r"!|tag:yaml.org,2002:(str|int|float|bool|timestamp|seq|map)")
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]")
@@ -36,13 +37,29 @@ def read_yaml(text: str, origin: Origin) -> Any:
         raise InputError(f"{origin.file}: not valid YAML: {error}") from None
 
 
+def write_yaml(data: Any) -> str:
+    """Whatever is invisible is escaped, because reading a file tidies such characters away."""
+    text = yaml.dump(
+        data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110
+    )
+    return re.sub(r"[^\n -~]", lambda c: c[0] if c[0].isprintable() else f"\\U{ord(c[0]):08x}", text)
+
+
+class _Dumper(yaml.SafeDumper):
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        return super().represent_scalar(tag, value, style if value.isprintable() else '"')
+
+
 def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Origin) -> InputError:
     index = error.problem_mark.line if error.problem_mark else 0
     line = "".join(text.split("\n", index + 1)[index : index + 1])
     cause = f"{error.problem}"
     if error.context_mark and error.context_mark.line != index:
         cause += f", {error.context} from line {error.context_mark.line + 1}"
-    if re.match(r" *\t", line):
+    if "nesting depth" in cause:
+        # The parser has a limit of its own, which it can meet while it reads ahead of us.
+        cause = _TOO_DEEP
+    elif re.match(r" *\t", line):
         cause = "this line is indented with a tab. Indent with spaces"
     elif line.strip():
         cause += f". Check the indentation, brackets and quotes near {excerpt(line)}"
@@ -115,6 +132,7 @@ class _Builder:
 
     def _mapping(self, path: KeyPath) -> dict[str, Any]:
         mapping: dict[str, Any] = {}
+        merged: Any = []
         for event in self._members():
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, "a key must be plain text, not a list, a mapping or an alias")
@@ -123,7 +141,8 @@ class _Builder:
                 raise self._origin.error((*path, key), f"given again on line {line}. Remove or rename one")
             self._origin.lines[(*path, key)] = line
             mapping[key] = self._value(next(self._events), (*path, key))
-        merged = mapping.pop("<<", [])
+            if key == "<<" and not event.style:
+                merged = mapping.pop(key)
         for inherited in merged if isinstance(merged, list) else [merged]:
             if not isinstance(inherited, dict):
                 raise self._origin.error((*path, "<<"), "only a mapping can be merged")
@@ -141,7 +160,7 @@ class _Builder:
         self._values += values
         self._deepest = max(self._deepest, depth)
         if depth > MOST_NESTING:
-            raise self._error(event, f"nested past the limit of {MOST_NESTING} levels. Flatten it")
+            raise self._error(event, _TOO_DEEP)
         if self._values > MOST_YAML_VALUES:
             raise self._error(
                 event, f"past the limit of {MOST_YAML_VALUES:,} values, with aliases written out. Use fewer"

@@ -24,6 +24,8 @@ def read_omm_table(text: str, header: Start, source: str) -> Records:
             columns, width = _columns(cells, f"{source}, line {line}"), len(cells)
         elif len(cells) < len(REQUIRED) and (cells[0][:1] == "#" or cells[0] in titles):
             continue
+        elif not (records.read or any(map(str.isdigit, "".join(cells)))):
+            continue  # A row of units.
         elif len(cells) > width:
             records.reject(MALFORMED, f"line {line}: it has {len(cells)} values for {width} columns")
         elif len(cells) < width and line > line_ends and not text.endswith(header.separator):

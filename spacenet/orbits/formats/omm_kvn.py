@@ -8,11 +8,12 @@ from spacenet.scenario.files.text import filled_lines
 
 KVN_LINE = re.compile(r"^[ \t]*+(?:CCSDS_OMM_VERS|MEAN_MOTION)[ \t]*+=", re.MULTILINE | re.IGNORECASE)
 _BEGINNING = "CCSDS_OMM_VERS"
+_LINES_A_RECORD = 28
 
 
 def read_omm_kvn(text: str, source: str) -> Records:
     records = Records(source, "OMM KVN")
-    records.expect(text.count(_BEGINNING))
+    records.expect(max(text.count(_BEGINNING), text.count("\n") // _LINES_A_RECORD))
     fields: dict[str, str] = {}
     first_line, last_key = 0, None
     for number, line in filled_lines(text):

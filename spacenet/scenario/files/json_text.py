@@ -32,6 +32,8 @@ def json_documents(text: str, source: str, decoder: json.JSONDecoder) -> Iterato
         except json.JSONDecodeError as error:
             cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
             cause = "it is cut short. Get it again" if cut else f"{error.msg}. Fix it there"
+            if not cut and text[max(0, error.pos - 200) : error.pos + 1].rstrip("]} \t\n").endswith(","):
+                cause = "a comma follows the last item. Remove it"
             place = f"line {error.lineno}, column {error.colno}"
             raise InputError(f"{source}, {place}: not valid JSON: {cause}.") from None
         except RecursionError:

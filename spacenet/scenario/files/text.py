@@ -31,7 +31,12 @@ _BYTE_ORDER_MARKS = {
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}?encoding=[\"']([\w.-]{1,30})")
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Western text has accents here and there. Whole words of high bytes are Cyrillic, Chinese and the like.
-_OTHER_CODE_PAGE = re.compile("[\udc80-\udcff]{4}|[\udca1-\udcff]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+_OTHER_CODE_PAGE = re.compile(
+    r"[\udc80-\udcff][^\x00-\x7f]{3}|[\udca1-\udcff]{3}"
+    r"|(?:[\udc82-\udc9f][^\x00-?]){3}|\udc83[@-~]"  # Shift JIS, whose second bytes are often ASCII.
+    r"|[\udc81\udc8d\udc8f\udc90\udc9d]"  # Not in Windows-1252.
+    r"|[\udc80-\udcff][\u0250-\u07ff]|[\u0250-\u07ff][\udc80-\udcff]"  # Partly UTF-8 by chance.
+)
 _SPACES, _INVISIBLE = "\u00a0\u2007\u2009\u202f", "\ufeff\u200b\u200e\u200f"
 _FENCE = re.compile(r"^[ \t]*```\w*[ \t]*$", re.MULTILINE)
 _HTML = re.compile(r"<(!doctype\s+html|html|head|title|h1)[\s>]", re.IGNORECASE)

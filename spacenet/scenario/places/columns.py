@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from spacenet.scenario.coordinates import parse_latitude_deg, parse_longitude_deg
-from spacenet.scenario.files.cells import cell_text, column_key, parse_number
+from spacenet.scenario.files.cells import column_key, parse_number
 from spacenet.scenario.files.text import clean_name, excerpt
 from spacenet.scenario.stations import HIGHEST_M, LOWEST_M, Station
 
 _OWNER = "(?:station|site|gateway|groundstation|gs|city|place|location|geo|gps|decimal)?"
 _DEGREES = "(?:in)?(?:dd|dms|deg|degs|degrees|decimal|decimaldegrees)?(?:n|e|north|east|wgs84|str)?"
-_METRES_PER_UNIT = {
+METRES_PER_UNIT = {
     **dict.fromkeys(("", "m", "meters", "metres", "masl"), 1.0),
     "km": 1000.0,
     **dict.fromkeys(("ft", "feet"), 0.3048),
 }
-_UNIT = "|".join(_METRES_PER_UNIT)
+_UNIT = "|".join(METRES_PER_UNIT)
 _ELEVATION = rf"{_OWNER}(?:elevation|elev|ele|altitude|alt|height)(?:in)?({_UNIT})(?:asl|amsl|float)?"
 # For each role, the titles that can have it, the likeliest first.
 _TITLES = {
@@ -53,7 +53,7 @@ class Columns:
         lat_deg, lon_deg = parse_latitude_deg(lat), parse_longitude_deg(lon)
         elevation_m = _elevation_m(height, self.elevation_unit, lat + lon) if height else 0.0
         # Named by its place and not by its row, so that the order of the rows never matters.
-        name = clean_name(cell_text(name)) or f"{_side(lat_deg, 'NS')} {_side(lon_deg, 'EW')}"
+        name = clean_name(name) or f"{_side(lat_deg, 'NS')} {_side(lon_deg, 'EW')}"
         return name, Station(lat=lat_deg, lon=lon_deg, elevation_m=elevation_m)
 
 
@@ -81,7 +81,7 @@ def _elevation_m(text: str, column_unit: str, coordinates: str) -> float:
     if unit != "km" and (grouped := _THOUSANDS.fullmatch(number)):
         number = _without_thousands(number, grouped[1], coordinates)
     try:
-        metres = parse_number(number) * _METRES_PER_UNIT[unit]
+        metres = parse_number(number) * METRES_PER_UNIT[unit]
     except ValueError:
         raise ValueError(
             f"the elevation {excerpt(text)} is not a number. Give metres, or leave it empty"

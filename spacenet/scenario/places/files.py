@@ -1,5 +1,7 @@
 """A station file of any format, told by its content."""
 
+import math
+
 from spacenet.errors import InputError
 from spacenet.scenario.files.json_text import json_start
 from spacenet.scenario.files.text import pasted_once, unrecognised
@@ -15,6 +17,9 @@ def parse_stations(text: str, source: str, notes: list[str]) -> dict[str, Statio
     if once is not text:
         notes.append(f"{source}: holds the same text twice, which was read once")
     is_json = json_start(once) is not None
+    # A quick count. A GeoJSON feature is three objects.
+    if is_json and once.count("{") > 10 * MOST_STATIONS:
+        raise _too_many(source)
     found: dict[str, tuple[int, Station]] = {}
     repeats = []
     for line, columns, cells in json_entries(once, source) if is_json else table_entries(once, source, notes):
@@ -34,11 +39,27 @@ def parse_stations(text: str, source: str, notes: list[str]) -> dict[str, Statio
                 "Rename one."
             )
         if len(found) > MOST_STATIONS or len(repeats) > MOST_STATIONS:
-            raise InputError(f"{source}: is past the limit of {MOST_STATIONS:,} stations. Give fewer.")
-    if not found:
+            raise _too_many(source)
+    if not found and is_json:
         raise unrecognised(text, source, "stations with a latitude and a longitude")
+    if not found:
+        raise InputError(f"{source}: has a header but no stations. Add a row for each.")
+    _refuse_totals(found, source)
     if repeats:
         notes.append(
             f"{source}: skipped exact repeats of stations: {len(repeats):,}, first on line {repeats[0]}"
         )
     return {name: found[name][1] for name in sorted(found, key=lambda name: (name.casefold(), name))}
+
+
+def _refuse_totals(found: dict[str, tuple[int, Station]], source: str) -> None:
+    *others, (name, (line, last)) = found.items()
+    total_deg = sum(station.lat_deg for _, (_, station) in others)
+    if "total" in name.lower() and total_deg and math.isclose(last.lat_deg, total_deg, rel_tol=1e-3):
+        raise InputError(
+            f"{source}, line {line}: looks like a row of totals. Remove it, or rename the station."
+        )
+
+
+def _too_many(source: str) -> InputError:
+    return InputError(f"{source}: is past the limit of {MOST_STATIONS:,} stations. Give fewer.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spacenet.errors import InputError
+from spacenet.scenario.files.cells import column_key
 from spacenet.scenario.files.json_text import json_documents, text_decoder
 from spacenet.scenario.limits import MOST_NESTING
 from spacenet.scenario.places.columns import Columns, titled_columns
@@ -23,6 +24,10 @@ class _Object:
 
     def get(self, key: str) -> Any:
         return next((value for name, value in self.pairs if name.lower() == key), None)
+
+    @property
+    def type(self) -> str:
+        return column_key(kind) if isinstance(kind := self.get("type"), str) else ""
 
     def scalars(self) -> dict[str, str]:
         return {key: value or "" for key, value in self.pairs if value is None or isinstance(value, str)}
@@ -73,7 +78,7 @@ def _search(value: Any, key: str, source: str, depth: int) -> Iterator[Entry]:
 
 
 def _entry(item: _Object, key: str, source: str) -> Entry | None:
-    if str(item.get("type")).lower() in ("feature", "point"):
+    if item.get("geometry") or item.type in ("feature", "point"):
         return _feature(item, source)
     fields = item.scalars()
     for nested in map(item.get, ("location", "position", "coordinates", "coords")):
@@ -93,7 +98,7 @@ def _entry(item: _Object, key: str, source: str) -> Entry | None:
 
 def _feature(item: _Object, source: str) -> Entry:
     geometry = item.get("geometry") or item
-    is_point = isinstance(geometry, _Object) and str(geometry.get("type")).lower() == "point"
+    is_point = isinstance(geometry, _Object) and geometry.type == "point"
     point = geometry.get("coordinates") if is_point else None
     if not (isinstance(point, list) and len(point) >= 2 and all(isinstance(one, str) for one in point)):
         raise InputError(

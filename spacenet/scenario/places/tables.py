@@ -1,11 +1,12 @@
 """Station lists as CSV or TSV, with a header or without."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, pairwise
 
 from spacenet.errors import InputError
 from spacenet.scenario.coordinates import is_angle
-from spacenet.scenario.files.cells import column_key
+from spacenet.scenario.files.cells import cell_text, column_key
 from spacenet.scenario.files.table import (
     SEPARATORS,
     Row,
@@ -18,13 +19,13 @@ from spacenet.scenario.files.table import (
 )
 from spacenet.scenario.files.text import excerpt, unrecognised
 from spacenet.scenario.limits import MOST_STATIONS
-from spacenet.scenario.places.columns import Columns, titled_columns
+from spacenet.scenario.places.columns import METRES_PER_UNIT, Columns, titled_columns
 
 Entry = tuple[int, Columns, list[str]]
 """A line number, what the values on it mean, and the values."""
 
 _ADD_HEADER = "Put a header above the rows, such as name,lat,lon,elevation_m"
-_UNITS = {"", "deg", "degrees", "degn", "dege", "n", "e", "dd", "º"}
+_UNITS = {"text", "deg", "degrees", "degn", "dege", "n", "e", "dd", "º", *METRES_PER_UNIT}
 _HYPATIA_WITH_XYZ = 8
 
 
@@ -59,7 +60,7 @@ def _rows(text: str, start: Start, source: str) -> Iterator[Row]:
     for line, cells in rows_from(text, start, source):
         is_title = cells[0] in titles and not _holds_place(cells)
         if line == start.line or not (is_title or _is_comment(cells)):
-            yield line, cells
+            yield line, list(map(cell_text, cells))
 
 
 def _below_header(text: str, header: Start, source: str) -> Iterator[Entry]:
@@ -67,21 +68,14 @@ def _below_header(text: str, header: Start, source: str) -> Iterator[Entry]:
     for line, cells in _rows(text, header, source):
         if columns is None or (not any(map(is_angle, cells)) and _is_header(cells)):
             titles, columns = cells, titled_columns(cells)
-        elif _are_units(cells, columns):
-            if columns.elevation is not None and columns.elevation < len(cells):
-                titled = list(titles)
-                titled[columns.elevation] = f"elevation {cells[columns.elevation]}"
-                with_unit = titled_columns(titled)
-                columns = with_unit if with_unit and with_unit.elevation_unit else columns
+        elif set(map(column_key, cells)) <= _UNITS:
+            unit = "" if columns.elevation is None else "".join(cells[columns.elevation :][:1])
+            if column_key(unit) in METRES_PER_UNIT:
+                columns = replace(columns, elevation_unit=column_key(unit) or columns.elevation_unit)
         elif len(cells) > len(titles):
             raise _too_wide(source, line, len(cells), f"the header has {len(titles)}")
         else:
             yield line, columns, cells
-
-
-def _are_units(cells: list[str], columns: Columns) -> bool:
-    pair = [cells[index] for index in (columns.lat, columns.lon) if index < len(cells)]
-    return len(pair) == 2 and all(column_key(cell) in _UNITS and cell.strip("-?") for cell in pair)
 
 
 def _without_header(text: str, start: Start, source: str, notes: list[str]) -> Iterator[Entry]:
