@@ -1,0 +1,99 @@
+"""The JSON Schema and the reference page say what the code takes."""
+
+import json
+import re
+
+import pytest
+import yaml
+from jsonschema import Draft202012Validator
+
+from spacenet.errors import InputError
+from spacenet.scenario.bundled import bundled
+from spacenet.scenario.json_schema import json_schema_text
+from spacenet.scenario.keys import keys_of, model_in
+from spacenet.scenario.loading import load_scenario, scenario_yaml
+from spacenet.scenario.schema import Scenario
+from tests.support import ROOT
+
+SCHEMA = Draft202012Validator(json.loads(json_schema_text()))
+LEAST = {"constellation": "starlink-907", "stations": {"a": {"lat": 1, "lon": "2 W"}}}
+PAGES = [ROOT / "docs" / name for name in ("scenario.md", "elements.md", "stations.md")]
+
+
+def as_an_editor_reads(text):
+    """YAML 1.2, where `on` is a word and a date is text."""
+    return json.loads(json.dumps(yaml.safe_load(re.sub(r"\bon:", '"on":', text)), default=str))
+
+
+def all_keys(model, prefix=""):
+    for key, annotation in keys_of(model).items():
+        yield prefix + key
+        if inner := model_in(annotation):
+            yield from all_keys(inner, f"{prefix}{key}.")
+
+
+def test_the_published_schema_is_current():
+    Draft202012Validator.check_schema(SCHEMA.schema)
+    published = (ROOT / "docs/scenario.schema.json").read_text(encoding="utf-8")
+    assert json.loads(published) == SCHEMA.schema, "run: spacenet schema > docs/scenario.schema.json"
+
+
+@pytest.mark.parametrize("path", bundled("configs").values(), ids=lambda path: path.stem)
+def test_the_schema_takes_each_bundled_scenario_and_what_a_run_folder_stores(path):
+    SCHEMA.validate(as_an_editor_reads(path.read_text(encoding="utf-8")))
+    SCHEMA.validate(as_an_editor_reads(scenario_yaml(load_scenario(path))))
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_valid"),
+    [
+        ({"duration": 90, "step": "1s", "radio": None}, True),
+        ({"stations": [{"name": 7, "lat": 1, "lon": 2}, {"b": {"lat": 1, "lon": 2}}]}, True),
+        ({"constellation": {"elements": "x", "select": {"numbers": [1, "2-3"], "altitude_km": 5}}}, True),
+        ({"measure": {"ping": None, "iperf": {"at": 0}}, "events": [{"at": 1, "fail": 48473}]}, True),
+        ({"duraton": 90}, False),
+        ({"duration": -1}, False),
+        ({"constellation": "starlink"}, False),
+        ({"stations": {"a": {"lat": 91, "lon": 2}}}, False),
+        ({"stations": {"a": {"lat": 1}}}, False),
+        ({"topology": {"ports": 0}}, False),
+        ({"emulation": {"nodes": "some"}}, False),
+    ],
+)
+def test_the_schema_and_the_loader_agree(keys, is_valid):
+    try:
+        loads = bool(load_scenario({**LEAST, **keys}))
+    except InputError:
+        loads = False
+    assert (SCHEMA.is_valid({**LEAST, **keys}), loads) == (is_valid, is_valid)
+
+
+def test_the_reference_has_a_row_for_every_key_and_no_other():
+    page = PAGES[0].read_text(encoding="utf-8")
+    rows = {
+        re.sub(r"\[\]|\.NAME", "", key) for key in re.findall(r"^\| `([\w.\[\]]+)` \|", page, re.MULTILINE)
+    }
+    keys = set(all_keys(Scenario))
+    sections = {key.rpartition(".")[0] for key in keys}
+    assert keys - sections - rows == set(), "add these to docs/scenario.md"
+    assert rows - keys == set()
+
+
+def test_the_defaults_in_the_reference_are_the_real_ones():
+    page = PAGES[0].read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `([\w.]+)` \| [^|]+ \| `([^`]+)` \|", page, re.MULTILINE)
+    stated = {
+        key: yaml.safe_load(value) for key, value in rows if not key.startswith(("constell", "stations"))
+    }
+    assert len(stated) > 30
+    assert load_scenario(LEAST, stated).model_dump() == load_scenario(LEAST).model_dump()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_load(page):
+    examples = re.findall(r"```yaml\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    assert examples
+    for example in examples:
+        data = {**LEAST, **(as_an_editor_reads(example) or {})}
+        SCHEMA.validate(data)
+        load_scenario(data)
