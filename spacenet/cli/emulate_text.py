@@ -79,27 +79,25 @@ def print_results(network: Network, warnings_shown: int) -> None:
 
 
 def _rows(flow: dict[str, Any]) -> list[list[str]]:
-    rows = []
-    if (ping := flow.get("ping")) and ping["sent"]:
-        rtts = [figure(ping[key], 2) for key in ("median_rtt_ms", "median_predicted_rtt_ms")]
-        lost = [f"{ping['lost']:,}", f"{ping['lost'] - ping['lost_with_path']:,}"]
-        rows.append([flow_name(flow), "round trip, median (ms)", *rtts])
-        rows.append(["", "  difference, median (ms)", figure(ping["median_error_ms"], 2), ""])
-        rows.append(["", f"pings lost of {ping['sent']:,}", *lost])
+    ping = flow.get("ping")
+    rows = [[flow_name(flow), *row] for row in _ping_rows(ping)] if ping and ping["sent"] else []
     for run in flow.get("iperf", ()):
         if run["mbps"] is not None or run["error"]:
-            what = f"iperf3 {run['congestion'] or 'UDP'} at {run['at_s']:g} s (Mbit/s)"
-            name = (
-                ""
-                if rows and flow_name(run) == next(row[0] for row in reversed(rows) if row[0])
-                else flow_name(run)
-            )
-            rows.append(
-                [
-                    name,
-                    what + ", CPU-limited" * run["cpu_limited"],
-                    figure(run["mbps"]),
-                    figure(run["predicted_mbps"]),
-                ]
-            )
-    return rows
+            what = f"iperf3 {run['congestion'] or 'UDP'} (Mbit/s)" + ", CPU-limited" * run["cpu_limited"]
+            rows.append([flow_name(run), what, figure(run["mbps"]), figure(run["predicted_mbps"])])
+    names = [row[0] for row in rows]
+    return [
+        ["" if row[0] == above else row[0], *row[1:]] for row, above in zip(rows, ["", *names], strict=False)
+    ]
+
+
+def _ping_rows(ping: dict[str, Any]) -> list[list[str]]:
+    """The plan predicts an empty network, so probes that queued behind iperf3 get a row of their own."""
+    rows = [
+        [label, figure(part["median_rtt_ms"], 2), figure(part["median_predicted_rtt_ms"], 2)]
+        for label, part in (("median round trip (ms)", ping["idle"]), ("  during iperf3", ping["under_load"]))
+        if part
+    ]
+    rows.append(["median difference (ms)", figure(ping["median_error_ms"], 2), ""])
+    lost = (ping["lost"], ping["lost"] - ping["lost_with_path"])
+    return [*rows, [f"pings lost of {ping['sent']:,}", *(f"{count:,}" for count in lost)]]

@@ -44,14 +44,12 @@ class Load:
 
     clock_s: float
     core_busy_s: tuple[float, ...]
-    relay_busy_s: float
+    has_relay: bool
+    relay_behind_s: float
     frames_shed: int
 
 
 class Machine(Protocol):
-    @property
-    def shaper_name(self) -> str: ...
-
     def start(self, nodes: Sequence[NodeSpec], progress: Progress) -> None:
         """Create the nodes, with no links."""
 
@@ -68,6 +66,9 @@ class Machine(Protocol):
         self, node: int, argv: Sequence[str], *, daemon: bool = False, **options: Any
     ) -> "subprocess.Popen[Any]":
         """Start a program on a node. Options are Popen's. A daemon gets a /var/tmp of its own."""
+
+    def yield_cpu(self, process: "subprocess.Popen[Any]") -> None:
+        """From now on it runs only when nothing else wants to."""
 
     def set_routes(self, node: int, next_hops: Mapping[int, int | None]) -> None:
         """Route to each destination node through a neighbour, or (None) not at all."""

@@ -96,7 +96,7 @@ class Replay:
 
     def _attend(self, due_s: float) -> None:
         now_s = self._bench.clock.now_s()
-        busy = self._awaited or self.frame.draining
+        busy = self._router.attend() or self._awaited or self.frame.draining
         self._changed.wait(min(due_s - now_s, _LOOK_EVERY_S if busy else self._check_s - now_s))
         if self._bench.clock.now_s() < due_s:
             self._watch()
@@ -150,7 +150,8 @@ class Replay:
         urgent: dict[Link, LinkState | None] = {link: None for link in old if link not in frame.states}
         on_paths = {link for path in frame.paths for link in path_links(path)}
         for link, state in list(changes.items()):
-            if link in on_paths or state.phase is not (old[link].phase if link in old else Phase.DARK):
+            is_ahead_of_time = link not in old and state.phase is not Phase.UP
+            if link in on_paths or not (is_ahead_of_time or (link in old and old[link].phase is state.phase)):
                 urgent[link] = changes.pop(link)
         self._bench.machine.apply(urgent)
         self._router.apply(frame)

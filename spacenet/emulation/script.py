@@ -16,6 +16,8 @@ from spacenet.planning.routes import Routes
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import NO_LINKS, Geometry, Step
 
+_NEW_LINKS_A_STEP = 50
+
 Path = tuple[int, ...]
 """Nodes from station to station, both included."""
 
@@ -29,6 +31,8 @@ class Frame:
     """Of the links within their planned life: those that routes should use."""
     draining: dict[Link, float]
     """Links past their planned life that carry on while the routers move off them, and since when."""
+    ending: frozenset[Link]
+    """Links whose planned life ends within the lead time."""
     paths: list[Path]
     """For each flow; empty where none is planned."""
     routes: Routes
@@ -61,11 +65,21 @@ class Script:
         failed = self._failed(step, time_s, before)
         draining = self._draining(before, time_s, cost, failed.keys() | drained) if before else {}
         lingering = {link: before.states[link] for link in draining} if before else {}
-        states = {**self._upcoming(step, conditions, now, up), **failed, **lingering, **states}
+        upcoming, ending = self._foresee(step, conditions, now, up)
+        states = {**_paced(upcoming, before, step), **failed, **lingering, **states}
         flows = enumerate(self._world.flows.tolist())
         paths = [(a, *now.routes.path(f), b) if now.routes.path(f) else () for f, (a, b) in flows]
         return Frame(
-            step, time_s, states, cost, draining, paths, now.routes, now.ground.ends, conditions.failed
+            step,
+            time_s,
+            states,
+            cost,
+            draining,
+            ending,
+            paths,
+            now.routes,
+            now.ground.ends,
+            conditions.failed,
         )
 
     def forget_before(self, step: int) -> None:
@@ -103,18 +117,25 @@ class Script:
         )
         return {(a, b): LinkState(phase, *values) for (a, b), *values in rows}
 
-    def _upcoming(self, step: int, conditions: Conditions, now: Step, up: Links) -> dict[Link, LinkState]:
-        """The future is foreseen under today's conditions: a fault, or its end, is a surprise."""
+    def _foresee(
+        self, step: int, conditions: Conditions, now: Step, up: Links
+    ) -> tuple[list[tuple[int, Link, LinkState]], frozenset[Link]]:
+        """The links to come, each with the steps until then, and the links to go.
+
+        The future is foreseen under today's conditions: a fault, or its end, is a surprise.
+        """
         phase = Phase.SPARE if self._overlap else Phase.DARK
-        upcoming: dict[Link, LinkState] = {}
-        known = up.ends
+        upcoming: list[tuple[int, Link, LinkState]] = []
+        known, lasting = up.ends, np.ones(len(up), bool)
         for later in range(step + 1, min(step + self._lead_steps + 1, len(self._world.times_s))):
             now = self._solve(later, conditions, now.ground.ends)
             links = self._live_links(now)
             if not np.array_equal(links.ends, known):
                 new = links.only(~np.isin(link_keys(links.ends), link_keys(known)))
-                upcoming, known = {**self._states(new, phase), **upcoming}, links.ends
-        return upcoming
+                upcoming += [(later - step, *item) for item in self._states(new, phase).items()]
+                lasting &= np.isin(link_keys(up.ends), link_keys(links.ends))
+                known = links.ends
+        return upcoming, frozenset(map(tuple, up.ends[~lasting].tolist() if self._overlap else ()))
 
     def _failed(self, step: int, time_s: float, before: Frame | None) -> dict[Link, LinkState]:
         """Links that a fault holds down keep their devices for as long as they could otherwise be up."""
@@ -145,3 +166,17 @@ class Script:
         for link in up:
             joined.merge(*link)
         return {link: since_s for link, since_s in ended.items() if joined.connected(*link)}
+
+
+def _paced(
+    upcoming: list[tuple[int, Link, LinkState]], before: Frame | None, step: int
+) -> dict[Link, LinkState]:
+    """Making a link takes milliseconds and a re-plan may need hundreds, so each step makes only some."""
+    allowance = _NEW_LINKS_A_STEP if before and before.step != step else 0
+    states: dict[Link, LinkState] = {}
+    for steps_left, link, state in upcoming:
+        is_made = before is None or link in before.states
+        if link not in states and (is_made or allowance > 0 or steps_left == 1):
+            states[link] = state
+            allowance -= not is_made
+    return states

@@ -25,6 +25,7 @@ class Emulation(Section):
     max_rate_mbps: float | None = Field(default=None, ge=0.01)
     queue_s: PositiveSeconds = Field(default=0.05, alias="queue", le=10)
     loss: Loss = Loss()
+    hello_s: PositiveSeconds = Field(default=1.0, alias="hello", ge=1, le=600, multiple_of=1)
     converge_within_s: PositiveSeconds | None = Field(default=None, alias="converge_within")
 
 

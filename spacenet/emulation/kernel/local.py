@@ -42,10 +42,6 @@ class LocalMachine:
         for step in (self._release_hosts, self._shaper.close, self.keeper.close, self._wiring.close):
             self._stack.callback(step)
 
-    @property
-    def shaper_name(self) -> str:
-        return self._shaper.name
-
     def start(self, nodes: Sequence[NodeSpec], progress: Progress) -> None:
         names = self._folder / "hosts"
         names.write_text(hosts_file(nodes))
@@ -81,6 +77,9 @@ class LocalMachine:
 
         return self.hosts[node].namespaces.run(start)
 
+    def yield_cpu(self, process: "subprocess.Popen[Any]") -> None:
+        os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
+
     def set_routes(self, node: int, next_hops: Mapping[int, int | None]) -> None:
         netlink, messages = self.hosts[node].netlink, []
         for destination, via in next_hops.items():
@@ -104,7 +103,7 @@ class LocalMachine:
         return iproute.route_device(reply) - FIRST_DEVICE_INDEX
 
     def load(self) -> Load:
-        return Load(time.monotonic(), _core_busy_s(), *self._shaper.load())
+        return Load(time.monotonic(), _core_busy_s(), self._shaper.name == "relay", *self._shaper.load())
 
     def close(self) -> None:
         self._stack.close()

@@ -87,7 +87,8 @@ class IperfRun:
         if not self._bench.clock.wait_until(self.transfer.at_s - _SERVER_LEAD_S):
             return
         server = self._start(self._ends[1], ["iperf3", "--server", "--one-off", *port])
-        with server.stdout or open("/dev/null") as lines:
+        assert server.stdout
+        with server.stdout as lines:
             said = next(
                 (line for line in lines if "listening" in line or "iperf3:" in line), "it said nothing"
             )

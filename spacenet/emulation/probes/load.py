@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from spacenet.emulation.machine import Load
 
-_SATURATED = 0.9
+_SATURATED, _BEHIND = 0.9, 0.2
 
 
 class LoadLog:
@@ -29,8 +29,9 @@ class LoadLog:
 def _cause(before: Load, after: Load) -> str | None:
     saturated_s = _SATURATED * (after.clock_s - before.clock_s)
     busy_s = [now - then for then, now in zip(before.core_busy_s, after.core_busy_s, strict=False)]
-    if after.relay_busy_s - before.relay_busy_s >= saturated_s:
-        return "the relay used a whole core"
+    if after.relay_behind_s - before.relay_behind_s >= _BEHIND * (after.clock_s - before.clock_s):
+        return "the relay could not keep up"
     if min(busy_s) >= saturated_s:
         return "every core was busy"
-    return "one core was busy throughout" if max(busy_s) >= saturated_s else None
+    # netem works on the sender's core. The relay polls, so its own core may be busy and yet keep up.
+    return "one core was busy throughout" if not after.has_relay and max(busy_s) >= saturated_s else None

@@ -36,6 +36,11 @@ class Measurements:
     def are_done(self) -> bool:
         return all(probe.is_done for probe in self.pingers) and all(run.is_done for run in self.iperfs)
 
+    @property
+    def _transfers_s(self) -> list[tuple[float, float]]:
+        """With a second more for each: iperf3 starts some round trips late, and its queues must empty."""
+        return [(run.transfer.at_s, run.transfer.end_s + 1) for run in self.iperfs]
+
     def stop_probes(self) -> None:
         for pinger in self.pingers:
             pinger.stop()
@@ -49,7 +54,9 @@ class Measurements:
     def add_to(self, summary: dict[str, Any]) -> None:
         limited = []
         for index, flow in enumerate(summary["flows"]):
-            flow["ping"] = self.pingers[index].figures() if index < len(self.pingers) else None
+            flow["ping"] = (
+                self.pingers[index].figures(self._transfers_s) if index < len(self.pingers) else None
+            )
             flow["iperf"] = [run.figures() for run in self.iperfs if run.transfer.flow == index]
             if flow["ping"]:
                 limited += self._ping_limits(self.pingers[index], flow)
@@ -69,11 +76,7 @@ class Measurements:
         summary["warnings"] += [command.warning for command in self._commands if command.warning]
 
     def _ping_limits(self, pinger: Pinger, flow: dict[str, Any]) -> list[tuple[float, str]]:
-        """Behind a transfer, a probe waits in the link's own buffer, which is no fault of the machine."""
-        busy = [(run.transfer.at_s, run.transfer.end_s + 1) for run in self.iperfs]
-        disturbed = [
-            t for t in pinger.disturbed_times_s(_PING_TOLERANCE_MS) if not any(a <= t < b for a, b in busy)
-        ]
+        disturbed = pinger.disturbed_times_s(_PING_TOLERANCE_MS, self._transfers_s)
         blamed = [(t, cause) for t in disturbed if (cause := self._bench.load.saturation(t, t))]
         if len(blamed) <= _NOTABLE_SHARE * flow["ping"]["sent"]:
             return []

@@ -4,11 +4,13 @@ import math
 import re
 import subprocess
 from array import array
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from spacenet.arrays import Bools, Floats
 from spacenet.emulation.probes.bench import Bench
 from spacenet.errors import RunError
 
@@ -37,7 +39,7 @@ class PingReader:
         self.unanswered: dict[int, float] = {}
         """When each was sent, by sequence number."""
 
-    def read(self, line: str, to_run_s: Any) -> Probe | None:
+    def read(self, line: str, to_run_s: Callable[[float], float]) -> Probe | None:
         if silence := _SILENCE.match(line):
             number = self._unwrapped(int(silence[2]))
             self.unanswered[number] = to_run_s(float(silence[1])) - self._interval_s
@@ -93,30 +95,31 @@ class Pinger:
         self._process.kill()
         self._thread.join()
 
-    def figures(self) -> dict[str, Any]:
-        _, rtt_ms, predicted_ms = np.array(self._results).reshape(-1, 3).T
-        lost = np.isnan(rtt_ms)
-        error_ms = np.abs(rtt_ms - predicted_ms)
+    def figures(self, transfers_s: Sequence[tuple[float, float]]) -> dict[str, Any]:
+        """Over all probes; then apart, those that had the network to themselves and those behind a transfer."""
+        sent_s, rtt_ms, predicted_ms = np.array(self._results).reshape(-1, 3).T
+        lost, loaded = np.isnan(rtt_ms), _within(sent_s, transfers_s)
         return {
             "sent": len(rtt_ms),
             "lost": int(lost.sum()),
             "lost_with_path": int((lost & ~np.isnan(predicted_ms)).sum()),
-            "median_rtt_ms": _percentile(rtt_ms, 50),
-            "median_predicted_rtt_ms": _percentile(
-                predicted_ms[~lost] if not lost.all() else predicted_ms, 50
-            ),
-            "median_error_ms": _percentile(error_ms, 50),
-            "p95_error_ms": _percentile(error_ms, 95),
+            **_agreement(rtt_ms, predicted_ms),
+            "idle": _agreement(rtt_ms[~loaded], predicted_ms[~loaded]),
+            "under_load": _agreement(rtt_ms[loaded], predicted_ms[loaded]) if loaded.any() else None,
         }
 
-    def disturbed_times_s(self, tolerance_ms: float) -> list[float]:
-        """When probes were lost or slow although a path was planned."""
+    def disturbed_times_s(
+        self, tolerance_ms: float, transfers_s: Sequence[tuple[float, float]]
+    ) -> list[float]:
+        """When probes were lost or slow although a path was planned and no transfer was filling its buffers."""
         sent_s, rtt_ms, predicted_ms = np.array(self._results).reshape(-1, 3).T
-        return list(sent_s[~np.isnan(predicted_ms) & ~(rtt_ms <= predicted_ms + tolerance_ms)])
+        disturbed = ~np.isnan(predicted_ms) & ~(rtt_ms <= predicted_ms + tolerance_ms)
+        return list(sent_s[disturbed & ~_within(sent_s, transfers_s)])
 
     def _listen(self) -> None:
         line = ""
-        with self._process.stdout or open("/dev/null") as lines:
+        assert self._process.stdout
+        with self._process.stdout as lines:
             for line in lines:
                 if probe := self._reader.read(line.strip(), self._bench.clock.from_wall_s):
                     self._record(probe)
@@ -148,7 +151,26 @@ class Pinger:
         self._heard_up_to_s = max(self._heard_up_to_s, sent_s)
 
 
-def _percentile(values: np.ndarray, rank: float) -> float | None:
+def _within(times_s: Floats, spans_s: Sequence[tuple[float, float]]) -> Bools:
+    inside = np.zeros(len(times_s), bool)
+    for start_s, end_s in spans_s:
+        inside |= (start_s <= times_s) & (times_s < end_s)
+    return inside
+
+
+def _agreement(rtt_ms: Floats, predicted_ms: Floats) -> dict[str, float | None]:
+    answered, error_ms = ~np.isnan(rtt_ms), np.abs(rtt_ms - predicted_ms)
+    return {
+        "median_rtt_ms": _percentile(rtt_ms, 50),
+        "median_predicted_rtt_ms": _percentile(
+            predicted_ms[answered] if answered.any() else predicted_ms, 50
+        ),
+        "median_error_ms": _percentile(error_ms, 50),
+        "p95_error_ms": _percentile(error_ms, 95),
+    }
+
+
+def _percentile(values: Floats, rank: float) -> float | None:
     known = values[~np.isnan(values)]
     return round(float(np.percentile(known, rank)), 3) if len(known) else None
 

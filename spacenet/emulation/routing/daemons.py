@@ -23,9 +23,9 @@ def find_daemon(name: str) -> str | None:
 
 
 class Daemons:
-    def __init__(self, machine: Machine, node: NodeSpec, configs: dict[str, str], *, niceness: int) -> None:
+    def __init__(self, machine: Machine, node: NodeSpec, configs: dict[str, str]) -> None:
         self.node = node
-        self._machine, self._niceness = machine, niceness
+        self._machine = machine
         self._folder = machine.folder(node.index)
         self._processes: dict[str, subprocess.Popen[Any]] = {}
         self._inside = {"frr": "/run/frr"}
@@ -60,11 +60,12 @@ class Daemons:
             *("--vty_port", "0", "--limit-fds", "128"),
         ]
         with self._new_file(self._log(name), "").open("ab") as log:
-            self._processes[name] = process = self._machine.spawn(
+            self._processes[name] = self._machine.spawn(
                 self.node.index, argv, daemon=True, stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd="/"
             )
-        if self._niceness:
-            os.setpriority(os.PRIO_PGRP, process.pid, self._niceness)
+
+    def process(self, name: str) -> "subprocess.Popen[Any]":
+        return self._processes[name]
 
     def check(self, wait_s: float = 0.0) -> None:
         for name, process in self._processes.items():

@@ -1,54 +1,68 @@
 """OSPF by FRR. The controller sets the links' costs, and the daemons alone fill the forwarding tables."""
 
-import contextlib
-import json
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Collection, Iterable
 
+import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.emulation.cast import Cast
 from spacenet.emulation.machine import Link, Machine, Phase
 from spacenet.emulation.routing import configs
-from spacenet.emulation.routing.daemons import Daemons
+from spacenet.emulation.routing.fleet import Fleet
+from spacenet.emulation.routing.hellos import EarlyHellos
 from spacenet.emulation.routing.router import follows_plan
+from spacenet.emulation.routing.stages import start_up_stages
 from spacenet.emulation.routing.steering import Steering
-from spacenet.emulation.routing.vty import Vty, VtyRefusal
+from spacenet.emulation.routing.waiting import Waiter
 from spacenet.emulation.script import Frame
 from spacenet.errors import RunError
 from spacenet.planning.world import World
 from spacenet.progress import Progress
 
-T = TypeVar("T")
-_LOOK_EVERY_S = 0.02
+_MOST_ALIKE = 150
+"""With more routers than this, those outside the corridor are made to work slowly, in the background."""
 
 
 class OspfRouter:
     def __init__(self, machine: Machine, world: World, cast: Cast) -> None:
-        specs = cast.specs
-        self._machine, self._world, self._specs, self._destinations = (
-            machine,
-            world,
-            specs,
-            set(cast.destinations),
+        settings, self._specs = world.scenario.emulation, cast.specs
+        self._machine, self._destinations = machine, set(cast.destinations)
+        self._fleet = Fleet(machine, cast.specs)
+        is_large = len(cast.specs) > _MOST_ALIKE
+        self._background = set(np.flatnonzero(cast.live & ~cast.corridor).tolist()) if is_large else set()
+        self._steering = Steering(
+            world.nodes, self._background, multihomed=world.scenario.ground.selection == "route"
         )
-        self.lead_s, self.patience_s = 4.0, 15.0
-        self._steering = Steering(world.nodes, multihomed=world.scenario.ground.selection == "route")
-        self._timers = configs.Timers()
-        self._within_s = world.scenario.emulation.converge_within_s or 60.0 + len(specs) / 2
-        self._daemons: dict[int, Daemons] = {}
-        self._vtys: dict[int, Vty] = {}
+        self._quick = configs.Timers(hello_s=round(settings.hello_s))
+        self._within_s = settings.converge_within_s or 60.0 + len(cast.specs) / 2
+        self.lead_s = 25.0 if is_large else 4.0
+        self.patience_s = self._quick.dead_s + 15.0
         self._told: dict[Link, int] = {}
-        self._node_by_address = {spec.address: node for node, spec in specs.items()}
+        self._lit: Collection[Link] = ()
+        self._hellos = EarlyHellos(self._fleet, cast.specs)
 
     def start(self, frame: Frame, progress: Progress) -> None:
         self._machine.apply({link: state._replace(phase=Phase.DARK) for link, state in frame.states.items()})
         self._steering.update(frame)
-        self._start_daemons(frame, progress)
-        deadline_s = time.monotonic() + self._within_s
-        self._machine.apply(frame.states)
-        self._converge(frame, deadline_s, progress)
+        self._told = dict(self._steering.costs)
+        self._fleet.start(self._configs(frame), self._background, progress)
+        waiter = Waiter(time.monotonic() + self._within_s, self._while_waiting, progress)
+        self._lit = _with_carrier(frame)
+        stages = start_up_stages(sorted(self._lit))
+        for number, links in enumerate(stages, 1):
+            self._machine.apply({link: frame.states[link] for link in links})
+            self._hurry(links)
+            name = "Forming adjacencies" + (f", {number} of {len(stages)}" if len(stages) > 1 else "")
+            if stuck := waiter.until_each(name, links, self._is_adjacent):
+                raise self._not_converged("{} and {} are not yet adjacent", stuck[0])
+        if lost := waiter.until_each("Filling routes", self._owed_routes(frame), self._has_route):
+            raise self._not_converged("{} has no route to {}", lost[0])
+        paths = [path for path in frame.paths if path]
+        if astray := waiter.until_each(
+            "Checking paths", paths, lambda path: follows_plan(self._machine, frame, path)
+        ):
+            raise self._not_converged("traffic from {} to {} is off its path", (astray[0][0], astray[0][-1]))
 
     def apply(self, frame: Frame) -> None:
         self._steering.update(frame)
@@ -57,105 +71,59 @@ class OspfRouter:
         # Cheaper links first: traffic then has somewhere to go before it is pushed off the dearer ones.
         for link in sorted(changed, key=lambda link: costs[link] - self._told.get(link, configs.MAX_COST)):
             for node, peer in (link, link[::-1]):
-                self._tell(node, peer, self._steering.cost_from(node, link), is_new=link not in self._told)
+                device, cost = self._specs[peer].device_name, self._steering.cost_from(node, link)
+                commands = [f"interface {device}", f"ip ospf cost {cost}", "exit"]
+                if link not in self._told:
+                    commands = configs.interface_config(device, cost, self._timers(link)).splitlines()
+                self._fleet.tell(node, commands)
             self._told[link] = costs[link]
+        lit = _with_carrier(frame)
+        self._hurry(link for link in lit if link not in self._lit)
+        self._lit = lit
+
+    def attend(self) -> bool:
+        return self._hellos.send_due()
 
     def check(self) -> None:
-        for node, daemons in self._daemons.items():
-            daemons.check()
-            if node in self._vtys and self._vtys[node].is_waiting:
-                with self._talking_to(node):
-                    self._vtys[node].collect(wait=False)
+        self._fleet.check()
 
     def neighbours(self, node: int) -> dict[int, str]:
-        with self._talking_to(node), contextlib.closing(Vty(self._daemons[node].socket("ospfd.vty"))) as vty:
-            found = json.loads(vty.ask("show ip ospf neighbor json") or "{}").get("neighbors", {})
-        # FRR 8 calls it `state`, and later versions `nbrState`.
-        states = {address: one[0].get("nbrState") or one[0]["state"] for address, one in found.items()}
-        known = self._node_by_address
-        return {
-            known[address]: state.partition("/")[0] for address, state in states.items() if address in known
-        }
+        return self._fleet.neighbours(node)
 
     def close(self) -> None:
-        for vty in self._vtys.values():
-            vty.close()
+        self._fleet.close()
 
-    def _tell(self, node: int, peer: int, cost: int, *, is_new: bool) -> None:
-        device = self._specs[peer].device_name
-        commands = [f"interface {device}", f"ip ospf cost {cost}", "exit"]
-        if is_new:
-            commands = configs.interface_config(device, cost, self._timers).splitlines()
-        with self._talking_to(node):
-            self._vtys[node].send(commands)
+    def _hurry(self, links: Iterable[Link]) -> None:
+        for link in links:
+            self._hellos.link_lit(link, self._timers(link))
 
-    @contextlib.contextmanager
-    def _talking_to(self, node: int) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, VtyRefusal) as error:
-            # A socket closes a moment before its daemon is seen to be dead, and the death is the real news.
-            self._daemons[node].check(wait_s=0.5)
-            raise RunError(f"ospfd on {self._specs[node].host_name} failed a command: {error}") from None
+    def _timers(self, nodes: Iterable[int]) -> configs.Timers:
+        return self._quick if self._background.isdisjoint(nodes) else configs.BACKGROUND
 
-    def _start_daemons(self, frame: Frame, progress: Progress) -> None:
+    def _configs(self, frame: Frame) -> dict[int, dict[str, str]]:
         costs: dict[int, dict[str, int]] = {node: {} for node in self._specs}
+        timers: dict[int, dict[str, configs.Timers]] = {node: {} for node in self._specs}
         for link in frame.states:
             for node, peer in (link, link[::-1]):
                 costs[node][self._specs[peer].device_name] = self._steering.cost_from(node, link)
-        self._told = dict(self._steering.costs)
-        for done, (node, spec) in enumerate(self._specs.items(), 1):
-            ospfd = configs.ospfd_config(
-                spec, costs[node], self._timers, advertised=node in self._destinations
-            )
-            texts = {"zebra": configs.zebra_config(spec), "ospfd": ospfd}
-            self._daemons[node] = Daemons(self._machine, spec, texts, niceness=0)
-            self._daemons[node].start("zebra")
-            progress("Starting zebra", done, len(self._specs))
-        deadline_s = time.monotonic() + 60 + len(self._specs)
-        for stage, attempt in (("Starting ospfd", self._start_ospfd), ("Reaching ospfd", self._connect)):
-            if stuck := self._wait(stage, list(self._specs), attempt, deadline_s, progress):
-                raise RunError(
-                    f"FRR did not start on {self._specs[stuck[0]].host_name}, and logged no reason."
-                )
+                timers[node][self._specs[peer].device_name] = self._timers(link)
+        return {
+            node: {
+                "zebra": configs.zebra_config(spec),
+                "ospfd": configs.ospfd_config(
+                    spec,
+                    costs[node],
+                    self._timers([node]),
+                    advertised=node in self._destinations,
+                    by_device=timers[node],
+                ),
+            }
+            for node, spec in self._specs.items()
+        }
 
-    def _start_ospfd(self, node: int) -> bool:
-        """Only once zebra listens: an ospfd that finds none waits ten seconds before it tries again."""
-        if not self._daemons[node].socket("zserv.api").exists():
-            return False
-        self._daemons[node].start("ospfd")
-        return True
-
-    def _connect(self, node: int) -> bool:
-        try:
-            self._vtys[node] = Vty(self._daemons[node].socket("ospfd.vty"))
-        except (FileNotFoundError, ConnectionRefusedError):
-            return False
-        with self._talking_to(node):
-            self._vtys[node].ask("configure terminal")
-        return True
-
-    def _converge(self, frame: Frame, deadline_s: float, progress: Progress) -> None:
-        name = {node: spec.host_name for node, spec in self._specs.items()}
-        links = list(frame.cost)
-        if stuck := self._wait("Forming adjacencies", links, self._is_adjacent, deadline_s, progress):
-            raise self._not_converged(f"{name[stuck[0][0]]} and {name[stuck[0][1]]} are not yet adjacent")
-        if lost := self._wait(
-            "Filling routes", self._owed_routes(frame), self._has_route, deadline_s, progress
-        ):
-            raise self._not_converged(f"{name[lost[0][0]]} has no route to {name[lost[0][1]]}")
-        paths = [path for path in frame.paths if path]
-        astray = self._wait(
-            "Checking paths",
-            paths,
-            lambda path: follows_plan(self._machine, frame, path),
-            deadline_s,
-            progress,
-        )
-        if astray:
-            raise self._not_converged(
-                f"{name[astray[0][0]]} to {name[astray[0][-1]]} is off its planned path"
-            )
+    def _while_waiting(self) -> None:
+        self.attend()
+        self.check()
 
     def _is_adjacent(self, link: Link) -> bool:
         return self.neighbours(link[0]).get(link[1]) == "Full"
@@ -170,28 +138,14 @@ class OspfRouter:
         pairs = ((node, to) for node in self._specs for to in self._destinations if node != to)
         return [pair for pair in pairs if joined.connected(*pair)]
 
-    def _wait(
-        self,
-        stage: str,
-        items: Sequence[T],
-        is_ready: Callable[[T], bool],
-        deadline_s: float,
-        progress: Progress,
-    ) -> Sequence[T]:
-        """Look at one item until it is ready, then at the next. Returns those left at the deadline."""
-        for done, item in enumerate(items):
-            while not is_ready(item):
-                self.check()
-                if time.monotonic() > deadline_s:
-                    return items[done:]
-                progress(stage, done, len(items))
-                time.sleep(_LOOK_EVERY_S)
-            progress(stage, done + 1, len(items))
-        return []
-
-    def _not_converged(self, symptom: str) -> RunError:
+    def _not_converged(self, symptom: str, nodes: tuple[int, int]) -> RunError:
+        symptom = symptom.format(*(self._specs[node].host_name for node in nodes))
         return RunError(
             f"OSPF did not converge within {self._within_s:g} s: {symptom}. On a slow or busy machine, raise "
             "emulation.converge_within. Or use fewer routers (emulation.nodes=corridor) or none "
             "(emulation.routing=static)."
         )
+
+
+def _with_carrier(frame: Frame) -> set[Link]:
+    return {link for link, state in frame.states.items() if state.phase is not Phase.DARK}

@@ -19,6 +19,9 @@ class Router(Protocol):
     def apply(self, frame: Frame) -> None:
         """Called once the links are as the frame says."""
 
+    def attend(self) -> bool:
+        """Do what has fallen due. True if more will fall due within moments."""
+
     def check(self) -> None:
         """Raise RunError if routing has broken down."""
 

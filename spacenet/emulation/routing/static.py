@@ -17,7 +17,7 @@ _NO_ROUTE = -1
 
 
 class StaticRouter:
-    lead_s = 2.0
+    lead_s = 12.0
     patience_s = 1.0
 
     def __init__(self, machine: Machine, nodes: Nodes, destinations: Sequence[int]) -> None:
@@ -40,6 +40,9 @@ class StaticRouter:
             if node in changes:
                 self._machine.set_routes(node, changes[node])
         self._installed = wanted
+
+    def attend(self) -> bool:
+        return False
 
     def check(self) -> None:
         """Nothing runs, so nothing can break down."""

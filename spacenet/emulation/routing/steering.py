@@ -21,11 +21,12 @@ _STATION_TOLL = 30_000
 
 
 class Steering:
-    def __init__(self, nodes: Nodes, *, multihomed: bool) -> None:
+    def __init__(self, nodes: Nodes, background: set[int], *, multihomed: bool) -> None:
+        self._background = background
         self.costs: dict[Link, int] = {}
         self._nodes = nodes
         self._toll = _STATION_TOLL if multihomed else 0
-        self._in_life: set[Link] = set()
+        self._in_use: set[Link] = set()
 
     def cost_from(self, node: int, link: Link) -> int:
         return min(MAX_COST, self.costs[link] + (self._toll if self._nodes.is_station(node) else 0))
@@ -33,14 +34,17 @@ class Steering:
     def update(self, frame: Frame) -> None:
         costs = {}
         for link, state in frame.states.items():
-            if link in frame.cost:
-                costs[link] = self.costs[link] if link in self._in_life else _whole(frame.cost[link])
+            if link in frame.ending and not self._background.isdisjoint(link):
+                # Slow routers are warned well ahead, so that none still counts on the link when it goes.
+                costs[link] = MAX_COST
+            elif link in frame.cost:
+                costs[link] = self.costs[link] if link in self._in_use else _whole(frame.cost[link])
             elif state.phase is Phase.SILENT:
                 # The routers must find out for themselves.
                 costs[link] = self.costs.get(link, MAX_COST)
             else:
                 costs[link] = MAX_COST
-        self.costs, self._in_life = costs, set(frame.cost)
+        self.costs, self._in_use = costs, {link for link in frame.cost if costs[link] < MAX_COST}
         fresh: set[Link] = set()
         for _ in range(_MOST_ROUNDS):
             contests = self._contests(frame)

@@ -15,10 +15,10 @@ class VtyRefusal(Exception):
 class Vty:
     """A command ends in a NUL. Its reply ends in three NULs and a status byte."""
 
-    def __init__(self, path: Path, timeout_s: float = 30.0) -> None:
+    def __init__(self, path: Path, timeout_s: float = 100.0) -> None:
         self._socket = socket.socket(socket.AF_UNIX)
         self._timeout_s = timeout_s
-        self._unanswered: deque[str] = deque()
+        self._unanswered: deque[tuple[str, bool]] = deque()
         self._received = b""
         try:
             self._socket.settimeout(timeout_s)
@@ -32,10 +32,10 @@ class Vty:
     def is_waiting(self) -> bool:
         return bool(self._unanswered)
 
-    def send(self, commands: Iterable[str]) -> None:
+    def send(self, commands: Iterable[str], *, optional: bool = False) -> None:
         """Does not wait: a busy daemon must not hold up the clock. `collect` finds any refusal."""
         commands = list(commands)
-        self._unanswered += commands
+        self._unanswered += [(command, optional) for command in commands]
         self._socket.settimeout(self._timeout_s)
         self._socket.sendall(b"".join(command.encode() + b"\0" for command in commands))
 
@@ -46,12 +46,9 @@ class Vty:
         while self._unanswered:
             text, end, rest = self._received.partition(_END_OF_REPLY)
             if end and rest:
-                command, reply, self._received = (
-                    self._unanswered.popleft(),
-                    text.decode(errors="replace"),
-                    rest[1:],
-                )
-                if rest[0]:
+                command, optional = self._unanswered.popleft()
+                reply, self._received = text.decode(errors="replace"), rest[1:]
+                if rest[0] and not optional:
                     raise VtyRefusal(f"`{command}`: {reply.strip()}")
                 continue
             try:

@@ -35,6 +35,6 @@ class Shaper(Protocol):
         """Create both devices, down and with no carrier."""
 
     def load(self) -> tuple[float, int]:
-        """Seconds of CPU used, and frames dropped for want of it."""
+        """Seconds spent with frames overdue, and frames dropped, for want of CPU."""
 
     def close(self) -> None: ...

@@ -10,7 +10,6 @@ import subprocess
 import sys
 from collections.abc import Callable
 from itertools import count
-from pathlib import Path
 
 from spacenet.emulation.kernel import iproute
 from spacenet.emulation.kernel.keeper import Keeper
@@ -64,9 +63,7 @@ class RelayShaper:
     def load(self) -> tuple[float, int]:
         if self._process.poll() is not None:
             raise self._died()
-        fields = Path(f"/proc/{self._process.pid}/stat").read_text().rpartition(")")[2].split()
-        busy_s = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-        return busy_s, int(self._table[relay_process.SHED])
+        return self._table[relay_process.BEHIND], int(self._table[relay_process.SHED])
 
     def close(self) -> None:
         self._control.close()

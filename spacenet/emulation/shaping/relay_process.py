@@ -16,17 +16,21 @@ from heapq import heappop, heappush
 from time import monotonic
 
 TABLE_BYTES = 2**24
-SHED, FIRST_LINK = 0, 2
-"""Places in the table. From FIRST_LINK on, each link has its delay in seconds and its share of loss."""
+SHED, BEHIND, FIRST_LINK = 0, 1, 2
+"""Places in the table: frames dropped and seconds spent overdue for want of CPU, then for each link its
+delay in seconds and its share of loss."""
 
 # A frame is a virtio header (10 bytes), Ethernet's (14), then IP's.
 _FRAME_BYTES = 65536 + 64
 _PROTOCOL = 24 + 9
-_IDENTITY = slice(24 + 12, 24 + 32)
+_IDENTITY = slice(24 + 24, 24 + 44)
+"""Bytes that forwarding leaves alone and that tell packets apart. An echo reply shares its request's."""
 _OSPF = b"\x59"
 
 _WRITES_A_PASS, _READS_A_PASS = 64, 512
-_BEHIND_S, _BEHIND_FRAMES = 0.05, 2000
+_MOST_OVERSLEEP_S = 0.0002
+_OVERDUE_S = 0.002
+_SHED_AFTER_S, _SHED_PAST_FRAMES = 0.05, 256
 
 
 class Relay:
@@ -38,25 +42,41 @@ class Relay:
         self._last_due_s: dict[int, float] = {}
         self._flying: list[tuple[float, int, int, bytes]] = []
         self._count = 0
+        self._oversleep_s = self._last_pass_s = 0.0
 
     def run(self) -> None:
         control, epoll = self._control.fileno(), self._epoll
         while True:
             written = self._write_due()
-            if not written:
-                # epoll counts its time-out in milliseconds, select in microseconds.
-                wait_s = max(0.0, self._flying[0][0] - monotonic()) if self._flying else None
-                if not select.select([epoll], [], [], wait_s)[0]:
-                    continue
+            if not written and not self._wait():
+                continue
             for device, _ in epoll.poll(0, 256):
                 if device != control:
                     self._read(device, written)
                 elif not self._add_link():
                     return
 
+    def _wait(self) -> bool:
+        """Until there is something to read (True), or the next frame is about due."""
+        if not self._flying:
+            return bool(select.select([self._epoll], [], []))
+        # A sleeping core wakes late, by an amount that depends on the machine. So sleep that much less than
+        # is needed, following the median of the oversleeps, and poll through any remainder.
+        wake_s = self._flying[0][0] - self._oversleep_s
+        wait_s = wake_s - monotonic()
+        # epoll counts its time-out in milliseconds, select in microseconds.
+        if wait_s <= 0 or select.select([self._epoll], [], [], wait_s)[0]:
+            return True
+        is_late = monotonic() - wake_s > self._oversleep_s
+        self._oversleep_s = min(_MOST_OVERSLEEP_S, self._oversleep_s + (2e-6 if is_late else -2e-6))
+        return False
+
     def _write_due(self) -> dict[bytes, float]:
-        """Returns when each frame written was due, by its addresses and first bytes of payload."""
+        """Returns when each frame written was due, by its identity."""
         flying, written, now_s = self._flying, {}, monotonic()
+        if flying and now_s - flying[0][0] > _OVERDUE_S:
+            self._table[BEHIND] += now_s - max(flying[0][0], self._last_pass_s)
+        self._last_pass_s = now_s
         for _ in range(_WRITES_A_PASS):
             if not flying or flying[0][0] > now_s:
                 break
@@ -74,7 +94,7 @@ class Relay:
         far_end, place = self._far_end[device]
         flying, delay_s, loss_share = self._flying, self._table[place], self._table[place + 1]
         last_due_s = self._last_due_s[device]
-        behind = len(flying) > _BEHIND_FRAMES and monotonic() - flying[0][0] > _BEHIND_S
+        behind = len(flying) > _SHED_PAST_FRAMES and monotonic() - flying[0][0] > _SHED_AFTER_S
         for _ in range(_READS_A_PASS):
             try:
                 frame = os.read(device, _FRAME_BYTES)

@@ -1,0 +1,86 @@
+"""The FRR daemons of every node: starting them, commanding them, and noticing when one dies."""
+
+import contextlib
+import json
+import time
+from collections.abc import Iterable, Iterator, Mapping
+
+from spacenet.emulation.machine import Machine, NodeSpec
+from spacenet.emulation.routing.daemons import Daemons
+from spacenet.emulation.routing.vty import Vty, VtyRefusal
+from spacenet.emulation.routing.waiting import Waiter
+from spacenet.errors import RunError
+from spacenet.progress import Progress
+
+
+class Fleet:
+    def __init__(self, machine: Machine, specs: Mapping[int, NodeSpec]) -> None:
+        self._machine, self._specs = machine, specs
+        self._daemons: dict[int, Daemons] = {}
+        self._vtys: dict[int, Vty] = {}
+        self._node_by_address = {spec.address: node for node, spec in specs.items()}
+
+    def start(self, configs: Mapping[int, dict[str, str]], background: set[int], progress: Progress) -> None:
+        """The ospfd of a `background` node runs only when nothing else wants the CPU."""
+        for done, (node, spec) in enumerate(self._specs.items(), 1):
+            self._daemons[node] = Daemons(self._machine, spec, configs[node])
+            self._daemons[node].start("zebra")
+            progress("Starting zebra", done, len(self._specs))
+        waiter = Waiter(time.monotonic() + 60 + len(self._specs), self.check, progress)
+        for stage, attempt in (("Starting ospfd", self._start_ospfd), ("Reaching ospfd", self._connect)):
+            if stuck := waiter.until_each(stage, list(self._specs), attempt):
+                raise RunError(f"FRR did not start on {self._specs[stuck[0]].host_name}, and gave no reason.")
+        for node in background:
+            self._machine.yield_cpu(self._daemons[node].process("ospfd"))
+
+    def tell(self, node: int, commands: Iterable[str], *, optional: bool = False) -> None:
+        """Configuration commands for ospfd. `check` reports a refusal, unless they are `optional`."""
+        with self._talking_to(node):
+            self._vtys[node].send(commands, optional=optional)
+
+    def check(self) -> None:
+        for node, daemons in self._daemons.items():
+            daemons.check()
+            if node in self._vtys and self._vtys[node].is_waiting:
+                with self._talking_to(node):
+                    self._vtys[node].collect(wait=False)
+
+    def neighbours(self, node: int) -> dict[int, str]:
+        """On a connection of its own, so any thread may ask."""
+        with self._talking_to(node), contextlib.closing(Vty(self._daemons[node].socket("ospfd.vty"))) as vty:
+            found = json.loads(vty.ask("show ip ospf neighbor json") or "{}").get("neighbors", {})
+        # FRR 8 calls it `state`, and later versions `nbrState`.
+        states = {address: one[0].get("nbrState") or one[0]["state"] for address, one in found.items()}
+        known = self._node_by_address
+        return {
+            known[address]: state.partition("/")[0] for address, state in states.items() if address in known
+        }
+
+    def close(self) -> None:
+        for vty in self._vtys.values():
+            vty.close()
+
+    def _start_ospfd(self, node: int) -> bool:
+        """Only once zebra listens: an ospfd that finds none is slow to try again."""
+        if not self._daemons[node].socket("zserv.api").exists():
+            return False
+        self._daemons[node].start("ospfd")
+        return True
+
+    def _connect(self, node: int) -> bool:
+        try:
+            self._vtys[node] = Vty(self._daemons[node].socket("ospfd.vty"))
+        except (FileNotFoundError, ConnectionRefusedError):
+            return False
+        with self._talking_to(node):
+            self._vtys[node].ask("configure terminal")
+        return True
+
+    @contextlib.contextmanager
+    def _talking_to(self, node: int) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, VtyRefusal) as error:
+            # A socket closes a moment before its daemon is seen to be dead, and the death is the real news.
+            self._daemons[node].check(wait_s=0.5)
+            raise RunError(f"ospfd on {self._specs[node].host_name} failed a command: {error}") from None
