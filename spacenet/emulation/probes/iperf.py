@@ -63,8 +63,11 @@ class IperfRun:
     def figures(self) -> dict[str, Any]:
         transfer, settings = self.transfer, self.transfer.settings
         mbps, predicted_mbps = (self._mean(column) for column in (0, 1))
-        fell_short = mbps is not None and predicted_mbps is not None and mbps < _SHORTFALL * predicted_mbps
-        cause = self._bench.load.saturation(transfer.at_s, transfer.end_s) if fell_short else None
+        # The median, because every TCP transfer falls short while it gathers speed.
+        shares = [row[0] / row[1] for row in self._rows if row[1]]
+        fell_short = bool(shares) and statistics.median(shares) < _SHORTFALL
+        span_s = (transfer.at_s, transfer.end_s)
+        cause = self._bench.load.saturation(*span_s) if fell_short else self._bench.load.drops(*span_s)
         return {
             "source": self._names[0],
             "destination": self._names[1],

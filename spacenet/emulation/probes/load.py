@@ -15,15 +15,24 @@ class LoadLog:
     def add(self, time_s: float, load: Load) -> None:
         self._samples.append((time_s, load))
 
+    def drops(self, start_s: float, end_s: float) -> str | None:
+        """Says so if frames were dropped for want of CPU in this time."""
+        loads = self._spanning(start_s, end_s)
+        shed = loads[-1].frames_shed - loads[0].frames_shed if loads else 0
+        return f"the relay fell behind and dropped {shed:,} frames" if shed else None
+
     def saturation(self, start_s: float, end_s: float) -> str | None:
         """What ran out of CPU for at least a third of this time, or dropped frames at all; else None."""
-        first = max(0, bisect.bisect_right(self._samples, start_s, key=lambda sample: sample[0]) - 1)
-        last = bisect.bisect_left(self._samples, end_s, key=lambda sample: sample[0])
-        loads = [load for _, load in self._samples[first : last + 1]]
-        if len(loads) > 1 and (shed := loads[-1].frames_shed - loads[0].frames_shed):
-            return f"the relay fell behind and dropped {shed:,} frames"
+        if drops := self.drops(start_s, end_s):
+            return drops
+        loads = self._spanning(start_s, end_s)
         causes = [cause for before, after in pairwise(loads) if (cause := _cause(before, after))]
         return max(causes, key=causes.count) if causes and 3 * len(causes) >= len(loads) - 1 else None
+
+    def _spanning(self, start_s: float, end_s: float) -> list[Load]:
+        first = max(0, bisect.bisect_right(self._samples, start_s, key=lambda sample: sample[0]) - 1)
+        last = bisect.bisect_left(self._samples, end_s, key=lambda sample: sample[0])
+        return [load for _, load in self._samples[first : last + 1]]
 
 
 def _cause(before: Load, after: Load) -> str | None:
