@@ -9,6 +9,9 @@ from spacenet.arrays import Floats
 from spacenet.results.reading import Run
 from spacenet.results.series import NO_SAMPLES, Samples
 
+_LONGEST_PAUSE_S = 1.5
+_DRAIN_S = 1.0
+
 
 @dataclass(frozen=True)
 class PingAgreement:
@@ -43,6 +46,31 @@ def pooled(series: Iterable[Samples]) -> Samples:
     """All the flows' rows together, in no order."""
     parts = [(one.time_s, one.measured, one.predicted) for one in (NO_SAMPLES, *series)]
     return Samples(*np.concatenate(parts, axis=1))
+
+
+def transfer_spans_s(run: Run) -> Floats:
+    """(start, end) rows: when iperf3 was sending on any flow, so that probes may have queued behind it."""
+    starts_s = np.sort(pooled(run.iperf.values()).time_s)
+    is_first = np.diff(starts_s, prepend=-np.inf) > _LONGEST_PAUSE_S
+    return np.column_stack((starts_s[is_first], starts_s[np.roll(is_first, -1)] + 1))
+
+
+def outside_transfers(pings: Samples, spans_s: Floats) -> Samples:
+    """The queues take a moment to empty after a transfer, so that moment counts as part of it."""
+    begun = np.searchsorted(spans_s[:, 0], pings.time_s, side="right")
+    ended = np.searchsorted(spans_s[:, 1] + _DRAIN_S, pings.time_s, side="right")
+    return pings.only(begun == ended)
+
+
+def round_trip_ceiling_ms(pings: Samples, planned_ms: Floats) -> float | None:
+    """A top for the axis where a minority of slow probes would otherwise flatten the plan into a line."""
+    answered_ms = pings.measured[~np.isnan(pings.measured)]
+    if not len(answered_ms) or np.isnan(planned_ms).all():
+        return None
+    least_ms, most_ms = np.nanmin(planned_ms), np.nanmax(planned_ms)
+    ceiling_ms = float(most_ms + max(0.3 * (most_ms - least_ms), 0.1 * most_ms))
+    flattens = answered_ms.max() - least_ms > 2 * (ceiling_ms - least_ms)
+    return ceiling_ms if flattens and np.mean(answered_ms > ceiling_ms) < 0.5 else None
 
 
 def reached_s(run: Run) -> float:

@@ -4,7 +4,7 @@ import shlex
 from dataclasses import dataclass
 from typing import Any
 
-from spacenet.report.agreement import mean_throughput_mbps, ping_agreement, pooled, reached_s
+from spacenet.report.agreement import mean_throughput_mbps, outside_transfers, ping_agreement, pooled, reached_s, transfer_spans_s
 from spacenet.report.ranking import Ranking
 from spacenet.report.words import NOTHING, number, percent, span
 from spacenet.results.reading import Run
@@ -100,11 +100,14 @@ def _planned(run: Run) -> list[Card]:
 
 
 def _pings(run: Run) -> list[Card]:
-    pings = ping_agreement(pooled(run.pings.values()))
+    probes = pooled(run.pings.values())
+    pings, quiet = map(ping_agreement, (probes, outside_transfers(probes, transfer_spans_s(run))))
     if pings.p95_error_ms is None:
         spread = "no probe was answered" if pings.sent else "no probe was sent"
     else:
         spread = f"median; 95% within {number(pings.p95_error_ms, 2)} ms"
+    if quiet.p95_error_ms is not None and quiet.sent < pings.sent:
+        spread += f", or {number(quiet.p95_error_ms, 2)} ms without iperf"
     planned = f"{pings.lost_with_path:,} with a path planned"
     return [
         Card("error", "Round trip off the plan", number(pings.median_error_ms, 2), "ms", spread),
@@ -122,7 +125,6 @@ def _throughput(run: Run) -> Card:
     limited = any(
         test.get("cpu_limited") for flow in run.summary["flows"] for test in flow.get("iperf") or ()
     )
-    detail += ", limited by the CPU" if limited else ""
     return Card("throughput", "Throughput", percent(*means), "% of plan", detail, limited)
 
 

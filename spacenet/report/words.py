@@ -16,7 +16,8 @@ _EVENTS = {
     "restore": "{target} is restored",
     "weather": "Weather at {station}: {loss_db} dB of loss",
     "late-step": "A step was {late_ms} ms late",
-    "reconverged": "Routes settled {took_ms} ms after: {cause}",
+    "reconverged": "Routes settled {took_ms} ms after the {cause}",
+    "not-converged": "Routes did not settle after the {cause}",
     "command": "{node} ran {command} (status {status})",
     "cpu-limited": "The CPU limited {detail}",
 }

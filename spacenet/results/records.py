@@ -50,6 +50,7 @@ class Heading(BaseModel):
     satellites: _Satellites
     max_rate_mbps: float | None = None
     warnings: list[str]
+    notes: list[str] = []
 
 
 class RunSummary(Heading):

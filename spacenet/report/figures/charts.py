@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spacenet.arrays import Floats
-from spacenet.report.agreement import reached_s
+from spacenet.report.agreement import reached_s, transfer_spans_s
 from spacenet.report.figures import style
 from spacenet.report.ranking import SHARES, Ranking, links_lost
 from spacenet.report.words import flow_name
@@ -28,11 +28,17 @@ _MARKS = {
 }
 
 
-def round_trip(run: Run, flow: Flow, paths: FlowPaths) -> Figure:
+def round_trip(run: Run, flow: Flow, paths: FlowPaths, ceiling_ms: float | None = None) -> Figure:
+    """Probes slower than `ceiling_ms` are marked along the top, and leave the axis to the others."""
     figure, axes = _over_time(run, "Round trip (ms)")
     _stairs(axes, run, 2 * paths.one_way_ms, color=style.VERMILLION, label="Planned")
     pings = run.pings.get(flow, NO_SAMPLES)
-    _dots(axes, pings.time_s, pings.measured, ".", style.BLUE, "Measured")
+    above = pings.measured > (ceiling_ms or np.inf)
+    _dots(axes, pings.time_s[~above], pings.measured[~above], ".", style.BLUE, "Measured")
+    if above.any():
+        _along_edge(axes, pings.time_s[above], 0.97, marker="^", mew=0, color=style.BLUE, label="Off the scale")
+    for index, (start_s, end_s) in enumerate(transfer_spans_s(run)):
+        axes.axvspan(start_s, end_s, color=style.SKY, alpha=0.15, lw=0, label=None if index else "iperf3")
     if len(lost_s := pings.time_s[np.isnan(pings.measured)]):
         _along_edge(axes, lost_s, 0.03, marker="|", color=style.BLACK, label="Lost probe")
     return _marked(figure, axes, run, flow, paths)

@@ -7,10 +7,12 @@ from pathlib import Path
 import matplotlib.style
 from matplotlib.figure import Figure
 
+from spacenet.report.agreement import round_trip_ceiling_ms
 from spacenet.report.figures import charts, style
 from spacenet.report.figures.world_map import world_map
 from spacenet.report.output import replacing
 from spacenet.report.subject import Subject
+from spacenet.results.series import NO_SAMPLES
 
 _NO_DATE: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 """So that the same run gives the same bytes."""
@@ -46,5 +48,8 @@ def draw_figures(subject: Subject) -> Iterator[tuple[str, Figure]]:
         yield "delay-over-time", charts.delay_by_algorithm(ranking, flow, paths)
     elif flow:
         yield "round-trip", charts.round_trip(runs[0], flow, paths[0])
+        pings = runs[0].pings.get(flow, NO_SAMPLES)
+        if ceiling_ms := round_trip_ceiling_ms(pings, 2 * paths[0].one_way_ms):
+            yield "round-trip-detail", charts.round_trip(runs[0], flow, paths[0], ceiling_ms)
         yield "throughput", charts.throughput(runs[0], flow, paths[0])
         yield "hops", charts.hops(runs[0], flow, paths[0])

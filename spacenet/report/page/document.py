@@ -21,7 +21,7 @@ _HERE = Path(__file__).parent
 _STYLES = ("theme", "layout", "controls", "map", "charts", "tables")
 _SCRIPTS = (
     *("data", "view", "orbits", "network", "projections", "backdrop", "map", "pointer"),
-    *("marks", "plots", "charts", "comparison", "clock", "panels", "follow", "main"),
+    *("marks", "plots", "series", "charts", "comparison", "clock", "panels", "follow", "main"),
 )
 """In the order in which they need each other."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from spacenet.errors import InputError
 from spacenet.planning.happenings import Record
-from spacenet.report.agreement import pooled, reached_s
+from spacenet.report.agreement import pooled, reached_s, round_trip_ceiling_ms, transfer_spans_s
 from spacenet.report.page.packing import Data, counts, floats
 from spacenet.report.page.selection import Selection, evenly
 from spacenet.report.words import event_text
@@ -30,6 +30,7 @@ def result_data(selection: Selection, runs: list[Run], notes: list[str]) -> Data
         "emulated": run.emulation is not None,
         "complete": run.summary["complete"],
         "reachedS": reached_s(run),
+        "transfersS": transfer_spans_s(run).tolist(),
         "live": counts(selection.place[live[selection.shown[live]]]),
         "flows": flows,
         "events": [_events(selection, one, MOST_EVENTS // len(runs), notes) for one in runs],
@@ -46,6 +47,7 @@ def _flow(selection: Selection, run: Run, flow: Flow) -> Data:
     lost_steps = np.clip((pings.time_s[lost] + 1e-9) // step_s, 0, selection.steps - 1).astype(np.int64)
     return {
         "ping": _series(answered),
+        "ceilingMs": round_trip_ceiling_ms(pings, 2 * selection.paths[0][flow].one_way_ms),
         "thinned": len(answered) < int((~lost).sum()),
         "lostPerStep": counts(np.bincount(lost_steps, minlength=selection.steps)),
         "forward": _series(forward),

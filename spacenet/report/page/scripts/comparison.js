@@ -33,7 +33,7 @@ function comparisonSpecs() {
       title: "This flow",
       unit: "one-way ms",
       series: seriesOfRuns(delay),
-      ifEmpty: "No path at any time",
+      ifEmpty: NO_PATH,
     },
     churn,
   ];

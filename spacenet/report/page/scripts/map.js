@@ -29,7 +29,9 @@ function aimAtFlow() {
   const apart = Math.hypot(...from.map((value, axis) => value - to[axis])) / EARTH_KM;
   camera.longitude = longitudeOf(...middle);
   camera.latitude = latitudeOf(...middle);
-  camera.zoom = camera.flat || apart > 1 ? 1 : 1.4;
+  // A short flow is shown closer, though the flat view stays whole wherever it has the room.
+  const closer = camera.flat ? (byId("map").clientWidth < 500 ? 2.4 : 1) : 1.4;
+  camera.zoom = apart > 1 ? 1 : closer;
   redrawMap({ viewChanged: true });
 }
 
@@ -169,16 +171,27 @@ function drawStations(pen) {
     pen.stroke(diamond);
     pen.fill(diamond);
     pen.font = chosen ? `600 13px ${FONT}` : `11px ${FONT}`;
-    const half = pen.measureText(nameOf(node)).width / 2 + 3;
-    const middle = clamp(x, half, scene.view.width - half);
-    const isFree = (line) =>
-      taken.every((one) => Math.abs(one.middle - middle) > one.half + half || Math.abs(one.line - line) > 14);
-    const line = [y + size + 15, y - size - 6].find(isFree);
-    if (line === undefined) continue;
-    taken.push({ middle, half, line });
-    pen.strokeText(nameOf(node), middle, line);
-    pen.fillText(nameOf(node), middle, line);
+    // The two ends of a flow point their names away from each other, and so away from the path.
+    const other = chosen && scene.places[ends.find((end) => end !== node)];
+    drawName(pen, nameOf(node), x, y, size, other ? Math.sign(x - other[0]) : 0, taken);
   }
+}
+
+function drawName(pen, name, x, y, size, side, taken) {
+  const half = pen.measureText(name).width / 2 + 3;
+  const spots = [
+    ...(side ? [[x + side * (half + size + 2), y + 8]] : []),
+    ...[y + size + 14, y - size - 5].map((line) => [clamp(x, half, scene.view.width - half), line]),
+  ];
+  const isFree = ([middle, line]) =>
+    middle >= half &&
+    middle <= scene.view.width - half &&
+    taken.every((one) => Math.abs(one.middle - middle) > one.half + half || Math.abs(one.line - line) > 14);
+  const [middle, line] = spots.find(isFree) ?? [];
+  if (line === undefined) return;
+  taken.push({ middle, half, line });
+  pen.strokeText(name, middle, line);
+  pen.fillText(name, middle, line);
 }
 
 function drawPointedAt(pen) {

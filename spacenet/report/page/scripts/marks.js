@@ -7,6 +7,7 @@ const MARKS = {
   fault: { label: "Fault", colour: "fault", shape: "M-.8 -.8l1.6 1.6m0 -1.6l-1.6 1.6" },
   restore: { label: "Restored", colour: "fault", shape: "M-.75 0a.75 .75 0 0 0 1.5 0a.75 .75 0 0 0 -1.5 0" },
   weather: { label: "Weather", colour: "measured", filled: true, shape: "M0 -1l1 1l-1 1l-1 -1z" },
+  "off-scale": { colour: "measured", filled: true, shape: "M-1 .8h2l-1 -1.7z" },
   "late-step": { label: "Late step", colour: "caution", shape: "M0 -.9v1m0 .8v.01" },
 };
 
@@ -31,5 +32,8 @@ function showMarkLegend(events) {
     drawMark(canvas.getContext("2d"), kind, 18, 18, 14);
     return element("li", {}, canvas, MARKS[kind].label);
   });
+  const { transfersS, reachedS } = data.results;
+  if (transfersS.length) items.push(element("li", {}, legendKey("span", "transfer"), "iperf3"));
+  if (reachedS < plan.durationS) items.push(element("li", {}, legendKey("span", "not-run"), "Not run"));
   byId("mark-legend").replaceChildren(...items);
 }

@@ -6,7 +6,8 @@ const TIME_STEPS_S = [
 ];
 
 // A value holds for its whole step, and NaN leaves a gap.
-function stairs(values, widthS = plan.stepS) {
+function stairs(values) {
+  const widthS = plan.stepS;
   const [xs, ys] = [[], []];
   for (let first = 0, next = 1; first < values.length; first = next++) {
     while (next < values.length && Object.is(values[next], values[first])) next++;
@@ -28,11 +29,16 @@ function distinct([xs, ys]) {
 function seriesOptions({ style, colour: name, points }) {
   const stroke = colour(name);
   if (style === "dots") {
-    const size = points[0].length > 3000 ? 2 : points[0].length > 150 ? 3 : 5;
+    const size = points[0].length > 3000 ? 2 : points[0].length > 150 ? 2.6 : 5;
     return { stroke, paths: () => null, points: { show: true, size, width: 0, fill: stroke } };
   }
-  const width = { area: 1, thin: 1.1, bold: 2.6 }[style] ?? 2;
-  return { stroke, width, fill: style === "area" ? `${stroke}55` : null, points: { show: false } };
+  const width = { area: 1, thin: 1.1, bold: 2.6, band: 3.5 }[style] ?? 2;
+  return {
+    stroke: style === "band" ? `${stroke}cc` : stroke,
+    width,
+    fill: style === "area" ? `${stroke}55` : null,
+    points: { show: false },
+  };
 }
 
 function axisOptions(extra) {
@@ -57,11 +63,12 @@ function timeAxis(labelled) {
   });
 }
 
-function valueRange({ fromZero, whole }) {
-  return (_, least, most) => {
+function valueRange({ fromZero, whole, ceiling }) {
+  return (_, least, greatest) => {
     if (least === null) return [0, 1];
+    const most = Math.min(greatest, ceiling ?? Infinity);
     if (fromZero) return [0, Math.max(1.1 * most, whole ? 1 : 0.01)];
-    const margin = whole ? 0.7 : Math.max(0.1 * (most - least), 0.002 * most);
+    const margin = whole ? 0.7 : Math.max(0.07 * (most - least), 0.002 * most);
     return [Math.max(0, least - margin), most + margin];
   };
 }
@@ -76,7 +83,7 @@ class Chart {
         ? element("li", {}, legendKey(style === "dots" ? "dot" : "line", name), label, this.readouts[i])
         : [],
     );
-    const title = element("h3", {}, spec.title, " ", element("span", {}, spec.unit));
+    const title = element("h3", {}, spec.title, " ", element("span", {}, spec.unit), spec.button ?? "");
     const head = element(
       "div",
       { className: "chart-head" },
@@ -125,9 +132,12 @@ class Chart {
   }
 
   showValues() {
-    this.series.forEach(
-      (series, i) => (this.readouts[i].value = series.now ? numberText(series.now(), series.digits) : ""),
-    );
+    this.series.forEach(({ now, digits }, i) => {
+      const output = this.readouts[i];
+      output.value = numberText(now(), digits);
+      // It never narrows again, so that the legend holds still during play.
+      output.style.minWidth = `${Math.max(parseInt(output.style.minWidth) || 0, output.value.length - 1)}ch`;
+    });
   }
 
   remove() {
