@@ -5,12 +5,8 @@ import shutil
 import pytest
 from playwright.sync_api import sync_playwright
 
+from tests.report.browser import PROGRAM, launch
 from tests.report.runs import SCENARIO, add_measurements, make_plan
-
-_BROWSER_FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run"),
-    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
-]
 
 
 @pytest.fixture(scope="session")
@@ -30,11 +26,10 @@ def measured(plan_copy):
 
 @pytest.fixture(scope="module")
 def browser():
-    program = shutil.which("chromium") or shutil.which("google-chrome")
-    if program is None:
+    if PROGRAM is None:
         pytest.skip("needs Chromium on the PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=_BROWSER_FLAGS)
+        yield launch(playwright)
 
 
 @pytest.fixture
