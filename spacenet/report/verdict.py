@@ -4,7 +4,14 @@ import shlex
 from dataclasses import dataclass
 from typing import Any
 
-from spacenet.report.agreement import mean_throughput_mbps, outside_transfers, ping_agreement, pooled, reached_s, transfer_spans_s
+from spacenet.report.agreement import (
+    mean_throughput_mbps,
+    outside_transfers,
+    ping_agreement,
+    pooled,
+    reached_s,
+    transfer_spans_s,
+)
 from spacenet.report.ranking import Ranking
 from spacenet.report.words import NOTHING, number, percent, span
 from spacenet.results.reading import Run

@@ -58,7 +58,7 @@ def flow_rows(folder, flow=FLOW):
 
 
 def edit_summary(folder, **changes):
-    (folder / "summary.json").write_text(json.dumps({**summary_of(folder), **changes}), encoding="utf-8")
+    RunFolder(folder, []).write("summary.json", json.dumps({**summary_of(folder), **changes}))
 
 
 def append_rows(path, new_rows):
@@ -75,6 +75,8 @@ def add_measurements(folder, steps=60):
     planned = flow_rows(folder)[:steps]
     pings = [("time_s", "source", "destination", "rtt_ms", "predicted_rtt_ms")]
     for step, row in enumerate(planned):
+        if row["status"] != "ok":
+            continue
         predicted_ms = 2 * float(row["one_way_ms"])
         rtt_ms = "" if step % 10 == 9 else predicted_ms + (3 if step % 10 == 4 else 0.25)
         pings.append((float(row["time_s"]) + 0.5, *FLOW, rtt_ms, predicted_ms))

@@ -6,7 +6,7 @@ from spacenet.report.figures.world_map import link_tracks
 from spacenet.report.figures.writing import draw_figures, write_figures
 from spacenet.report.places import geodetic
 from spacenet.report.subject import open_subject
-from tests.report.runs import FORMULA, MARKUP, SCENARIO, flow_rows, make_plan
+from tests.report.runs import FLOW, FORMULA, MARKUP, SCENARIO, append_rows, flow_rows, make_plan
 from tests.support import rows
 
 
@@ -35,6 +35,17 @@ def test_figures_hold_the_run_s_numbers_and_units(measured):
     path = line(figures["map"], "Path").get_xydata()
     assert np.isnan(path[:, 0]).sum() == int(planned[30]["hops"]) + 1
     assert path[[0, -2]] == pytest.approx(np.array([[-73.9, 40.7], [-46.63, -23.55]]))
+
+
+def test_slow_probes_add_a_second_figure_that_keeps_to_the_plan(measured):
+    append_rows(measured / "ping.csv", [(11, *FLOW, 900, 100)])
+    figures = dict(draw_figures(open_subject(measured)))
+    assert (
+        figures["round-trip"].axes[0].get_ylim()[1]
+        > 900
+        > 3 * figures["round-trip-detail"].axes[0].get_ylim()[1]
+    )
+    assert line(figures["round-trip-detail"], "Off the scale").get_xdata().tolist() == [11]
 
 
 def test_each_format_is_written_with_names_as_text(planned, tmp_path):

@@ -2,12 +2,15 @@
 
 import json
 import re
+import shlex
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from spacenet.report.figures.writing import draw_figures
 from spacenet.report.page import result_data, selection
+from spacenet.report.subject import open_subject
 from spacenet.results.reading import Run
 from tests.report.runs import (
     ACCENTS,
@@ -16,11 +19,13 @@ from tests.report.runs import (
     MARKUP,
     SCENARIO,
     add_measurements,
+    append_rows,
     flow_rows,
     make_plan,
+    run_here,
     write_report,
 )
-from tests.support import events_of, rows, spacenet, summary_of
+from tests.support import events_of, rows, summary_of
 
 PIXEL = """([x, y]) => {
   const copy = new OffscreenCanvas(1, 1).getContext("2d");
@@ -36,7 +41,7 @@ def slide_to(page, step):
 
 
 def shown_path(page):
-    return page.inner_text("#path").split(" › ")
+    return page.text_content("#path").split(" › ")
 
 
 def readouts(page, chart):
@@ -101,7 +106,7 @@ def test_play_pause_keys_and_charts_share_one_clock(visit, planned):
 
 def test_the_verdict_equals_the_run_folder(visit, measured):
     page, summary = visit(write_report(measured)), summary_of(measured)
-    assert card(page, "error") == "Round trip off the plan 0.25 ms median; 95% within 3.00 ms"
+    assert card(page, "error").startswith("Round trip off the plan 0.25 ms median; 95% within 3.00 ms")
     assert card(page, "lost") == "Probes lost 6 of 60 6 with a path planned"
     assert card(page, "throughput") == "Throughput 80.0 % of plan 400.0 of 500.0 Mbit/s"
     assert card(page, "late-steps").startswith("Late steps 1 of 60")
@@ -247,6 +252,34 @@ def test_it_fits_a_phone_and_follows_the_theme(visit, measured):
     assert min(page.evaluate(PIXEL, [120, 200])[:3]) > 128
 
 
+def test_slow_probes_leave_the_axis_to_the_plan_until_asked_for(visit, measured):
+    append_rows(measured / "ping.csv", [(time_s, *FLOW, 900, 100) for time_s in (10, 11, 12, 14.9)])
+    page, top = visit(write_report(measured)), "timeCharts[0].plot.scales.y.max"
+    assert card(page, "error").endswith("ms, or 3.00 ms without iperf")
+    assert (page.inner_text("#scale"), page.evaluate(top) < 300) == ("▲ Show up to 900", True)
+    page.click("#scale")
+    assert page.evaluate(top) > 900
+
+
+def test_a_line_is_drawn_wherever_there_is_a_path_and_nowhere_else(visit, tmp_path):
+    outages = [{"at": at_s, "fail": ACCENTS, "for": 20} for at_s in range(10, 300, 30)]
+    folder = make_plan(tmp_path / "run", SCENARIO, events=outages)
+    page = visit(write_report(add_measurements(folder)))
+    page.evaluate(FRAME)
+    drawn = page.evaluate("""() => [timeCharts[0], timeCharts[3]].map(({ plot }) => {
+      const { width, height } = plot.ctx.canvas;
+      const copy = new OffscreenCanvas(width, height).getContext("2d");
+      copy.drawImage(plot.ctx.canvas, 0, 0);
+      const pixels = copy.getImageData(0, 0, width, height).data;
+      const isOrange = (i) => pixels[i] > 190 && pixels[i + 2] < 60 && pixels[i + 3] > 150;
+      return Array.from({ length: plan.steps }, (_, step) => {
+        const x = Math.round(plot.valToPos(5 * step + 2.5, "x", true));
+        return Array.from({ length: height }).some((_, y) => isOrange(4 * (y * width + x)));
+      });
+    })""")
+    assert drawn == [[row["status"] == "ok" for row in flow_rows(folder)]] * 2
+
+
 def test_a_killed_run_gives_a_page(visit, plan_copy):
     page = visit(write_report(add_measurements(plan_copy, steps=20)))
     assert "Incomplete: the results cover 1 min 35.5 s of 5 min" in page.inner_text("#cautions")
@@ -269,7 +302,7 @@ def test_a_run_with_nothing_to_carry_gives_a_page(visit, tmp_path, alone):
         assert page.inner_text("#charts") == "The scenario has no flow."
     else:
         assert "No flow has a path at any step" in page.inner_text("#cautions")
-        assert page.inner_text("#path") == f"{MARKUP} to {ACCENTS} has no path: a station has no satellite"
+        assert page.text_content("#path") == f"{MARKUP} to {ACCENTS} has no path: a station has no satellite"
 
 
 def test_a_thinned_page_says_so_and_keeps_paths_spikes_and_losses(visit, measured, monkeypatch):
@@ -301,7 +334,7 @@ def test_a_thinned_page_says_so_and_keeps_paths_spikes_and_losses(visit, measure
 
 def test_a_comparison_is_ranked_and_switches_the_map(visit, planned, tmp_path):
     folder = tmp_path / "both"
-    done = spacenet("compare", planned / "scenario.yaml", "--algorithms", "dotd,greedy", "--out", folder)
+    done = run_here("compare", planned / "scenario.yaml", "--algorithms", "dotd,greedy", "--out", folder)
     assert done.stdout.endswith(f"spacenet report {folder}\n")
     ranked = json.loads((folder / "comparison.json").read_text(encoding="utf-8"))["algorithms"]
     page = visit(write_report(folder))
@@ -322,4 +355,12 @@ def test_a_comparison_is_ranked_and_switches_the_map(visit, planned, tmp_path):
         assert p95_ms == pytest.approx(row["one_way_p95_ms"], abs=1e-3)
         links.add(page.evaluate("scene.links.join()"))
     assert len(links) == 2
+    maps = [f"map-{row['folder']}" for row in ranked[:2]]
+    figures = dict(draw_figures(open_subject(folder)))
+    assert list(figures) == [*maps, "links-lost", "delay-distribution", "delay-over-time"]
+    assert figures["delay-distribution"].axes[0].lines[1].get_xydata()[190] == pytest.approx([p95_ms, 95])
+    again = run_here(
+        *shlex.split(page.inner_text("#command"))[1:], "--format", "csv", "--out", tmp_path / "again"
+    )
+    assert again.stdout == (folder / "comparison.csv").read_text(encoding="utf-8")
     expect(page.locator("#chart-distribution canvas")).to_be_visible()

@@ -6,6 +6,7 @@ import pytest
 from spacenet.errors import InputError
 from spacenet.planning.timeline import make_timeline
 from spacenet.report.agreement import ping_agreement, reached_s
+from spacenet.report.verdict import cautions
 from spacenet.results.reading import Run
 from spacenet.results.records import NotPlannedYet
 from spacenet.scenario.loading import load_scenario
@@ -55,6 +56,20 @@ def test_a_run_killed_before_its_first_result_opens(measured):
     (measured / "events.jsonl").unlink()
     run = Run(measured)
     assert (run.pings, run.iperf, run.events) == ({}, {}, [])
+
+
+def test_the_page_says_why_a_run_is_incomplete(plan_copy):
+    add_measurements(plan_copy, steps=20)
+    with (plan_copy / "events.jsonl").open("a") as file:
+        file.write('{"time_s": 33.3, "kind": "fault", "target": "9"}\n')
+    assert "do not yet go round the faults that were typed" in cautions(Run(plan_copy))[0]
+    edit_summary(plan_copy, emulation={"ended": "stopped", "steps_done": 20})
+    assert cautions(Run(plan_copy)) == [
+        "Incomplete: the results cover 1 min 40 s of 5 min. The run was stopped."
+    ]
+    edit_summary(plan_copy, emulation={"ended": "failed"}, error="ospfd died.")
+    assert cautions(Run(plan_copy))[0].endswith("of 5 min. ospfd died.")
+    write_report(plan_copy)
 
 
 def test_columns_are_found_by_name(measured):

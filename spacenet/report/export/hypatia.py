@@ -13,8 +13,8 @@ import numpy as np
 from sgp4.api import jday
 from sgp4.io import fix_checksum
 
+from spacenet.arrays import Floats
 from spacenet.errors import InputError
-from spacenet.links.budget import delay_ms
 from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.elements import Elements
 from spacenet.orbits.formats.tle import parse_tle
@@ -32,9 +32,9 @@ def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
     time_s = float(world.times_s[step])
     epoch = world.constellation.start + timedelta(seconds=time_s)
     flying = np.flatnonzero(np.isfinite(world.constellation.position_teme_km(time_s)[:, 0]))
-    if not 2000 <= epoch.year < 2057 or len(flying) > _MOST_SATELLITES:
+    if not 2000 <= epoch.year < 2057 or not 0 < len(flying) <= _MOST_SATELLITES:
         raise InputError(
-            f"Hypatia's files hold up to {_MOST_SATELLITES:,} satellites, in the years 2000 to 2056. "
+            f"Hypatia's files hold 1 to {_MOST_SATELLITES:,} satellites, in the years 2000 to 2056. "
             "Plan again with another `start`, or fewer satellites."
         )
     records = [_tle(_moved(world.constellation.elements[node], epoch), k) for k, node in enumerate(flying)]
@@ -47,10 +47,10 @@ def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
             [f"{n},1,1.0" for n in range(len(flying) + len(world.nodes.stations))]
         ),
     }
-    error_km = _worst_error_km(run, time_s, flying.tolist(), records)
+    miss_m = 1000 * _miss_km(run, time_s, flying.tolist(), records)
     notes = [
-        f"Hypatia's clock starts at {instant_text(epoch)}. To the end of the run, its satellites stay within "
-        f"{1000 * error_km:,.0f} m ({delay_ms(np.array(error_km)):.4f} ms) of the run's."
+        f"Hypatia's clock starts at {instant_text(epoch)}. Until the run's end, half of its satellites stay "
+        f"within {np.median(miss_m):,.0f} m of the run's, and all within {miss_m.max():,.0f} m."
     ]
     changes = np.concatenate((run.isls.start, run.isls.end))
     if len(later := changes[(changes > step) & (changes < len(world.times_s))]):
@@ -113,13 +113,14 @@ def _stations(run: Run) -> list[str]:
     return lines
 
 
-def _worst_error_km(run: Run, time_s: float, nodes: list[int], records: list[tuple[str, str, str]]) -> float:
-    """Measured on the text as written, so that rounding counts too."""
+def _miss_km(run: Run, time_s: float, nodes: list[int], records: list[tuple[str, str, str]]) -> Floats:
+    """Each satellite's greatest error. Measured on the text as written, so that rounding counts too."""
     ours = run.world.constellation
     theirs = Constellation([parse_tle(*record) for record in records], ours.start)
     checks_s = np.linspace(time_s, run.world.scenario.duration_s, _CHECKS)
     miss_km = [theirs.position_teme_km(at_s) - ours.position_teme_km(at_s)[nodes] for at_s in checks_s]
-    return float(np.nan_to_num(np.linalg.norm(miss_km, axis=2)).max(initial=0.0))
+    worst_km: Floats = np.nan_to_num(np.linalg.norm(miss_km, axis=2)).max(axis=0)
+    return worst_km
 
 
 def _lines(lines: Sequence[str]) -> str:

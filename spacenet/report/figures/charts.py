@@ -36,7 +36,9 @@ def round_trip(run: Run, flow: Flow, paths: FlowPaths, ceiling_ms: float | None 
     above = pings.measured > (ceiling_ms or np.inf)
     _dots(axes, pings.time_s[~above], pings.measured[~above], ".", style.BLUE, "Measured")
     if above.any():
-        _along_edge(axes, pings.time_s[above], 0.97, marker="^", mew=0, color=style.BLUE, label="Off the scale")
+        _along_edge(
+            axes, pings.time_s[above], 0.97, marker="^", mew=0, color=style.BLUE, label="Off the scale"
+        )
     for index, (start_s, end_s) in enumerate(transfer_spans_s(run)):
         axes.axvspan(start_s, end_s, color=style.SKY, alpha=0.15, lw=0, label=None if index else "iperf3")
     if len(lost_s := pings.time_s[np.isnan(pings.measured)]):

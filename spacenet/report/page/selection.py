@@ -52,7 +52,8 @@ class Selection:
         if len(flows) <= most:
             return list(flows)
         self.notes.append(f"{most:,} of the {len(flows):,} flows (--flow picks another)")
-        return sorted(flows, key=lambda flow: (flow != first, flow not in iperf))[:most]
+        spread = {flows[index] for index in evenly(len(flows), most)}
+        return sorted(flows, key=lambda flow: (flow != first, flow not in iperf, flow not in spread))[:most]
 
     def _shown_nodes(self) -> Bools:
         """Satellites on a path or in the corridor always stay; the others are sampled evenly."""

@@ -14,7 +14,7 @@ function buildCharts() {
     const chart = new Chart(byId("charts"), spec, {
       xAxis: timeAxis(index === specs.length - 1),
       xRange: () => shownS,
-      padding: [index ? 6 : 18, 14, 0, 0],
+      padding: [index ? 6 : 18, 22, 0, 0],
       cursor: { y: false, points: { show: false }, drag: { x: true, setScale: false, dist: 5 } },
       hooks: {
         drawAxes: [drawSpans, (plot) => drawEvents(plot, events, index === 0)],

@@ -29,9 +29,11 @@ async function takeNews() {
   if (stamps.results === data.stamps.results) return;
   const news = await fetchData("results.json");
   if (news.stamps.plan !== data.stamps.plan) return location.reload();
+  for (const [id, html] of Object.entries(news.results.html)) {
+    // The server's templates have escaped every name in these.
+    if (html !== data.results.html?.[id]) byId(id).innerHTML = html;
+  }
   Object.assign(data, news);
-  // The server's templates have escaped every name in these.
-  for (const [id, html] of Object.entries(news.results.html)) byId(id).innerHTML = html;
   announce("results");
   if (following) showStepAt(data.results.reachedS);
 }

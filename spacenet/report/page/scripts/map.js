@@ -1,6 +1,8 @@
 // Draws the map.
 "use strict";
 
+const MOST_NAMES = 20;
+
 const camera = { flat: false, longitude: 0, latitude: 0, zoom: 1 };
 
 // What was last drawn, for the pointer to search.
@@ -153,31 +155,47 @@ function drawFaults(pen) {
   }
 }
 
-// The chosen flow's stations are named first; another's name is left out where it would cover one.
+// The chosen flow's stations lie on top. Another's name is left out where it would cover a name or the path.
 function drawStations(pen) {
   const ends = plan.flows[state.flow] ?? [];
-  const others = Array.from({ length: NODES - SATELLITES }, (_, k) => SATELLITES + k).filter(
-    (node) => !ends.includes(node),
-  );
+  const inView = (node) => {
+    const [x, , depth] = scene.places[node];
+    return depth >= 0 && x >= 0 && x <= scene.view.width;
+  };
+  const stations = Array.from({ length: NODES - SATELLITES }, (_, k) => SATELLITES + k).filter(inView);
+  const others = stations.filter((node) => !ends.includes(node));
   const taken = [];
   Object.assign(pen, { strokeStyle: colour("panel"), lineJoin: "round", lineWidth: 3, textAlign: "center" });
-  for (const node of [...ends, ...others]) {
-    const [x, y, depth] = scene.places[node];
-    if (depth < 0 || x < 0 || x > scene.view.width) continue;
-    const chosen = ends.includes(node);
-    const size = chosen ? 6 : 3.5;
-    const diamond = new Path2D(`M${x} ${y - size}l${size} ${size}l${-size} ${size}l${-size} ${-size}z`);
-    pen.fillStyle = colour(chosen ? "ink" : "muted");
-    pen.stroke(diamond);
-    pen.fill(diamond);
-    pen.font = chosen ? `600 13px ${FONT}` : `11px ${FONT}`;
-    // The two ends of a flow point their names away from each other, and so away from the path.
-    const other = chosen && scene.places[ends.find((end) => end !== node)];
-    drawName(pen, nameOf(node), x, y, size, other ? Math.sign(x - other[0]) : 0, taken);
+  pen.fillStyle = colour("muted");
+  for (const node of others) drawDiamond(pen, node, 3.5);
+  Object.assign(pen, { fillStyle: colour("ink"), font: `600 13px ${FONT}` });
+  for (const node of ends.filter(inView)) {
+    drawDiamond(pen, node, 6);
+    // The two ends point their names away from each other, and so away from the path.
+    const other = ends.find((end) => end !== node);
+    drawName(pen, node, 6, Math.sign(scene.places[node][0] - scene.places[other][0]), taken);
   }
+  if (others.length > MOST_NAMES * camera.zoom ** 2) return;
+  taken.push(
+    ...scene.path.map((node) => ({
+      middle: scene.places[node][0],
+      half: 8,
+      line: scene.places[node][1] + 4,
+    })),
+  );
+  Object.assign(pen, { fillStyle: colour("muted"), font: `11px ${FONT}` });
+  for (const node of others) drawName(pen, node, 3.5, 0, taken);
 }
 
-function drawName(pen, name, x, y, size, side, taken) {
+function drawDiamond(pen, node, size) {
+  const [x, y] = scene.places[node];
+  const diamond = new Path2D(`M${x} ${y - size}l${size} ${size}l${-size} ${size}l${-size} ${-size}z`);
+  pen.stroke(diamond);
+  pen.fill(diamond);
+}
+
+function drawName(pen, node, size, side, taken) {
+  const [name, [x, y]] = [nameOf(node), scene.places[node]];
   const half = pen.measureText(name).width / 2 + 3;
   const spots = [
     ...(side ? [[x + side * (half + size + 2), y + 8]] : []),

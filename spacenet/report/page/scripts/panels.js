@@ -9,9 +9,10 @@ function showPath() {
   const [source, destination] = plan.flows[state.flow].map((node) => element("strong", {}, nameOf(node)));
   const numbers = Array.from(satellitesOnPath(flow, state.step), (node) => plan.sky.numbers[node]);
   const reason = NO_PATH_REASONS[flow.status[state.step]];
+  const between = element("span", { title: numbers.join(" ") }, ` › ${numbers.join(" › ")}`);
   const parts = reason
-    ? [source, " to ", destination, ` has no path: ${reason}`]
-    : [source, ` › ${numbers.join(" › ")} › `, destination];
+    ? [source, " to ", destination, element("span", {}, ` has no path: ${reason}`)]
+    : [source, between, " › ", destination];
   byId("path").replaceChildren(...parts);
 }
 

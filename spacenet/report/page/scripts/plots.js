@@ -26,6 +26,25 @@ function distinct([xs, ys]) {
   ];
 }
 
+// uPlot's own line clips away short stretches between gaps. Here, undefined is another series' point.
+function linePaths(plot, series, first, last) {
+  const [xs, ys] = [plot.data[0], plot.data[series]];
+  const [stroke, fill] = [new Path2D(), new Path2D()];
+  const floor = plot.bbox.top + plot.bbox.height;
+  while (first > 0 && ys[first] === undefined) first--;
+  while (last < ys.length - 1 && ys[last] === undefined) last++;
+  const isArea = Boolean(plot.series[series].fill(plot, series));
+  let before = null;
+  for (let i = first; i <= last; i++) {
+    if (ys[i] === undefined) continue;
+    const point = ys[i] === null ? null : [plot.valToPos(xs[i], "x", true), plot.valToPos(ys[i], "y", true)];
+    if (point) stroke[before ? "lineTo" : "moveTo"](...point);
+    if (point && before && isArea) fill.rect(...before, point[0] - before[0], floor - before[1]);
+    before = point;
+  }
+  return { stroke, fill };
+}
+
 function seriesOptions({ style, colour: name, points }) {
   const stroke = colour(name);
   if (style === "dots") {
@@ -36,6 +55,8 @@ function seriesOptions({ style, colour: name, points }) {
   return {
     stroke: style === "band" ? `${stroke}cc` : stroke,
     width,
+    cap: "round",
+    paths: linePaths,
     fill: style === "area" ? `${stroke}55` : null,
     points: { show: false },
   };
@@ -123,7 +144,7 @@ class Chart {
       ...this.size(),
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: false } },
-      padding: [6, 14, 0, 0],
+      padding: [6, 22, 0, 0],
       scales: { x: { time: false, range: xRange }, y: { range: spec.yRange ?? valueRange(spec) } },
       axes: [xAxis, axisOptions({ size: 42, gap: 6, space: 22, values, ...incrs })],
       series: [{}, ...(this.series.length ? this.series.map(seriesOptions) : [{}])],
