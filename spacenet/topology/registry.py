@@ -6,15 +6,23 @@ from pathlib import Path
 from spacenet.errors import choices
 from spacenet.scenario.network import split_plugin
 from spacenet.scenario.schema import Scenario
+from spacenet.topology.cross_grid import CrossGrid
 from spacenet.topology.dotd import dotd
 from spacenet.topology.greedy import greedy
+from spacenet.topology.motif import Motif
 from spacenet.topology.plugin import Plugin
+from spacenet.topology.plus_grid import PlusGrid
 from spacenet.topology.replay import Replay
+from spacenet.topology.spanner import spanner
 from spacenet.topology.window import Algorithm
 
 BUILT_IN: dict[str, Callable[[], Algorithm]] = {
     "dotd": lambda: dotd,
     "greedy": lambda: greedy,
+    "plus-grid": PlusGrid,
+    "cross-grid": CrossGrid,
+    "motif": Motif,
+    "spanner": lambda: spanner,
 }
 """Each makes an algorithm for one run, because some remember things from one re-plan to the next."""
 

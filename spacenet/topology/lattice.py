@@ -1,0 +1,81 @@
+"""Lays a repeating step, such as `one plane east`, over a shell whose planes may be uneven."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from spacenet.arrays import Bools, Floats, Ints
+from spacenet.links.sight import is_feasible
+from spacenet.topology.planes import Shell, mean_orbits
+from spacenet.topology.window import Window
+
+_SAMPLES = 13
+_HALF_ORBIT_S = 3300.0
+_MOST_SKIPPED_PLANES = 2
+# Where two satellites are equally far ahead and behind, take the one behind: in the plane to the east it is
+# the nearer. The odd size keeps the tie from turning up at another of a Walker shell's phasings.
+_TIE_BREAK_SLOTS = 0.00317
+
+
+class Step(NamedTuple):
+    """From each satellite: so many planes to the east, and so many places ahead. It costs two ports."""
+
+    planes: int
+    slots: float
+
+
+class Lattice:
+    def __init__(self, window: Window) -> None:
+        self.phase_deg = mean_orbits(window.constellation, window.time_s).phase_deg
+        times_s = window.time_s + np.linspace(0, _HALF_ORBIT_S, _SAMPLES)
+        self.track_km = [window.position_km(time_s) for time_s in times_s]
+        """The geometry of a link repeats every half orbit, so these samples stand for all time."""
+        self._max_range_km = window.settings.max_range_km
+
+    def links(self, shell: Shell, step: Step) -> Ints:
+        """Those of the step's links that are ever feasible. At most one leaves and one reaches each end."""
+        rings = [self._in_order(plane) for plane in shell.planes]
+        if step.planes == 0:
+            links = np.concatenate([_along(ring, int(step.slots)) for ring in rings])
+            return links[self.feasible(links).any(axis=0)]
+        slot_deg = 360 / float(np.median([len(plane) for plane in shell.planes]))
+        lead_deg = (step.slots - _TIE_BREAK_SLOTS) * slot_deg
+        links = self._across(shell, rings, rings, step.planes, lead_deg)
+        links = links[self.feasible(links).any(axis=0)]
+        # A satellite that faces a gap in the next plane looks past it.
+        for skipped in range(1, _MOST_SKIPPED_PLANES + 1):
+            has_link = np.zeros((2, len(self.phase_deg)), bool)
+            has_link[[0, 1], links] = True
+            west, east = ([ring[~taken[ring]] for ring in rings] for taken in has_link)
+            further = self._across(shell, west, east, step.planes + skipped, lead_deg)
+            links = np.concatenate((links, further[self.feasible(further).all(axis=0)]))
+        return links
+
+    def feasible(self, links: Ints) -> Bools:
+        """A row per sample and a column per link."""
+        return np.array([is_feasible(one, links, self._max_range_km) for one in self.track_km])
+
+    def _in_order(self, plane: Ints) -> Ints:
+        flying = plane[np.isfinite(self.phase_deg[plane])]
+        return flying[np.argsort(self.phase_deg[flying], kind="stable")]
+
+    def _across(self, shell: Shell, west: list[Ints], east: list[Ints], planes: int, lead_deg: float) -> Ints:
+        count, links = len(shell.planes), [np.empty((0, 2), np.int64)]
+        for plane in range(count if planes < count else 0):
+            tails, heads = west[plane], east[(plane + planes) % count]
+            if all(shell.joins_next[(plane + crossed) % count] for crossed in range(planes)):
+                miss_deg = _wrapped_deg(self.phase_deg[heads] - self.phase_deg[tails, None] - lead_deg)
+                rows, columns = linear_sum_assignment(miss_deg**2)
+                links.append(np.column_stack((tails[rows], heads[columns])))
+        return np.concatenate(links)
+
+
+def _along(ring: Ints, slots: int) -> Ints:
+    links = np.column_stack((ring, np.roll(ring, -slots)))
+    return links if slots <= math.ceil(len(ring) / 2) and len(ring) > slots else links[:0]
+
+
+def _wrapped_deg(angle_deg: Floats) -> Floats:
+    return (angle_deg + 180) % 360 - 180

@@ -1,0 +1,109 @@
+"""Motifs (Bhattacherjee and Singla, CoNEXT 2019): try every repeating pattern, and keep the best."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from spacenet.arrays import Floats, Ints
+from spacenet.compiled import compiled
+from spacenet.links.sight import measure_links
+from spacenet.topology.grid import Grid
+from spacenet.topology.lattice import Lattice, Step
+from spacenet.topology.planes import Shell
+from spacenet.topology.plus_grid import PLUS
+from spacenet.topology.window import Window
+
+# A step counts if this share of a shell's satellites can keep it all the way round their orbit.
+_LEAST_SHARE = 0.5
+_MOST_PLANES = 16
+_MOST_SLOTS = 7
+_QUICK_SOURCES, _FULL_SOURCES, _FINALISTS = 2, 32, 24
+_NO_PATH_SCORE = 1000.0
+_NEAREST_KM = 500.0
+
+Pattern = tuple[Step, ...]
+
+
+class Motif(Grid):
+    def steps(self, shell: Shell, lattice: Lattice, window: Window) -> Sequence[Step]:
+        """The best two steps, then one more for each further two ports. +Grid's fill any gaps."""
+        trial = _Trial(shell, lattice)
+        best = trial.best(combinations(trial.steps, 2))
+        for _ in range(min(window.settings.ports // 2, len(trial.steps)) - 2):
+            best = trial.best((*best, step) for step in trial.steps if step not in best)
+        if len(shell.satellites) >= window.satellites / 10:
+            listed = " and ".join(f"({step.planes}, {step.slots:+g})" for step in best)
+            window.note(
+                f"The shell of {len(shell.satellites):,} repeats (planes east, places ahead) {listed}."
+            )
+        return *best, *(step for step in PLUS if step not in best)
+
+
+class _Trial:
+    """Scores a pattern as its authors do, by mean stretch plus mean hops, between a shell's satellites."""
+
+    def __init__(self, shell: Shell, lattice: Lattice) -> None:
+        self._satellites = np.sort(shell.satellites)
+        self._links: dict[Step, tuple[Ints, Floats]] = {}
+        for step in _steps_to_try(shell):
+            links = lattice.links(shell, step)
+            links = links[lattice.feasible(links).all(axis=0)]
+            if step in PLUS or len(links) >= _LEAST_SHARE * len(self._satellites):
+                length_km, _ = measure_links(lattice.track_km[0], links)
+                self._links[step] = np.searchsorted(self._satellites, links), length_km
+        self.steps = list(self._links)
+        position_km = lattice.track_km[0][self._satellites]
+        radius_km = np.linalg.norm(position_km, axis=1)
+        self._sources = np.random.default_rng(0).permutation(len(position_km))[:_FULL_SOURCES]
+        direction = position_km / radius_km[:, None]
+        arc_km = np.arccos((direction[self._sources] @ direction.T).clip(-1, 1)) * radius_km
+        # Two satellites that happen to be crossing would have a stretch without limit.
+        self._arc_km = np.maximum(arc_km, _NEAREST_KM)
+
+    def best(self, patterns: Iterable[Pattern]) -> Pattern:
+        finalists = sorted(patterns, key=lambda pattern: self.score(pattern, _QUICK_SOURCES))[:_FINALISTS]
+        return min(finalists, key=lambda pattern: self.score(pattern, _FULL_SOURCES))
+
+    def score(self, pattern: Pattern, sources: int) -> float:
+        links, length_km = map(np.concatenate, zip(*map(self._links.__getitem__, pattern), strict=True))
+        return _mean_score(links, length_km, self._sources[:sources], self._arc_km, 2 * len(pattern))
+
+
+def _steps_to_try(shell: Shell) -> list[Step]:
+    """Up to an eighth of a turn either way: further than that, low satellites lose sight of each other."""
+    size = float(np.median([len(plane) for plane in shell.planes]))
+    slots = min(_MOST_SLOTS, math.ceil(size / 8))
+    planes = min(_MOST_PLANES, math.ceil(len(shell.planes) / 4))
+    along = [Step(0, slot) for slot in range(1, slots + 1)]
+    return along + [Step(plane, slot) for plane in range(1, planes + 1) for slot in range(-slots, slots + 1)]
+
+
+@compiled
+def _mean_score(links: Ints, length_km: Floats, sources: Ints, arc_km: Floats, ports: int) -> float:
+    """Shortest paths by a queue of satellites whose distance fell: on a lattice it beats a heap."""
+    size = arc_km.shape[1]
+    neighbour, hop_km = np.empty((size, ports), np.int64), np.empty((size, ports))
+    degree, queue = np.zeros(size, np.int64), np.empty(size, np.int64)
+    for row in range(len(links)):
+        for side in range(2):
+            one = links[row, side]
+            neighbour[one, degree[one]], hop_km[one, degree[one]] = links[row, 1 - side], length_km[row]
+            degree[one] += 1
+    total = 0.0
+    for index in range(len(sources)):
+        path_km, hops, is_queued = np.full(size, np.inf), np.zeros(size), np.zeros(size, np.bool_)
+        path_km[sources[index]], queue[0], first, last = 0.0, sources[index], 0, 1
+        while first < last:
+            tail, first = queue[first % size], first + 1
+            is_queued[tail] = False
+            for port in range(degree[tail]):
+                head = neighbour[tail, port]
+                if path_km[tail] + hop_km[tail, port] < path_km[head]:
+                    path_km[head], hops[head] = path_km[tail] + hop_km[tail, port], hops[tail] + 1
+                    if not is_queued[head]:
+                        is_queued[head], queue[last % size], last = True, head, last + 1
+        for target in range(size):
+            total += min(path_km[target] / arc_km[index, target] + hops[target], _NO_PATH_SCORE)
+    return float(total / (len(sources) * size))

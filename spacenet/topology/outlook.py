@@ -1,0 +1,97 @@
+"""Which pairs can stay linked until the next re-plan, how long they are meanwhile, and how long they last."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spacenet.arrays import Bools, Floats, Ints, link_keys
+from spacenet.compiled import compiled, inlined
+from spacenet.links.sight import ATMOSPHERE_RADIUS_KM, candidate_pairs, measure_pair
+from spacenet.topology.window import Window
+
+FORESIGHT_S = 3000.0
+"""Two low orbits come back to the same geometry every half revolution, so what lasts this long lasts."""
+
+_HOLD_SAMPLE_S = 30.0
+_MOST_HOLD_SAMPLES = 400
+_LATER_SAMPLES = 20
+# What a link's clearance or length can gain on its neighbouring samples in between them.
+_MARGIN_KM = 3.0
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Parallel arrays, a row per (low, high) pair."""
+
+    ends: Ints
+    length_km: Floats
+    """The mean until the next re-plan."""
+    spare_s: Floats
+    """How long it stays feasible after the next re-plan, up to `FORESIGHT_S`."""
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def among(self, ends: Ints) -> Bools:
+        return np.isin(link_keys(self.ends), link_keys(ends))
+
+    def only(self, rows: Bools | Ints) -> "Pairs":
+        return Pairs(self.ends[rows], self.length_km[rows], self.spare_s[rows])
+
+    def joined(self, other: "Pairs") -> "Pairs":
+        return Pairs(
+            np.concatenate((self.ends, other.ends)),
+            np.concatenate((self.length_km, other.length_km)),
+            np.concatenate((self.spare_s, other.spare_s)),
+        )
+
+
+class Outlook:
+    def __init__(self, window: Window) -> None:
+        hold_s = window.settings.interval_s
+        held = min(math.ceil(hold_s / _HOLD_SAMPLE_S), _MOST_HOLD_SAMPLES) + 1
+        later_s = hold_s + np.linspace(0, FORESIGHT_S, _LATER_SAMPLES + 1)[1:]
+        self.hold_times_s: Floats = window.time_s + np.linspace(0, hold_s, held)
+        times_s = [*self.hold_times_s, *(window.time_s + later_s)]
+        self.track_km: Floats = np.array([window.position_km(time_s) for time_s in times_s])
+        """By time, then satellite."""
+        self.middle_km: Floats = self.track_km[held // 2]
+        self._max_range_km = float(window.settings.max_range_km)
+
+    def lasting(self, ends: Ints, first: int = 0, last: int | None = None) -> Pairs:
+        """Those of these pairs that are feasible throughout the hold, or from one sample of it to another."""
+        held = len(self.hold_times_s)
+        track_km = self.track_km if last is None else self.track_km[first : last + 1]
+        length_km, later = np.empty(len(ends)), np.empty(len(ends))
+        ends = np.ascontiguousarray(ends)
+        _follow(track_km, min(held, len(track_km)), self._max_range_km, ends, length_km, later)
+        return Pairs(ends, length_km, later * (FORESIGHT_S / _LATER_SAMPLES)).only(later >= 0)
+
+    def near_pairs(self, satellites: Ints, first: int = 0, last: int | None = None) -> Ints:
+        """A quick superset of the lasting pairs among these satellites, which are in ascending order."""
+        last = len(self.hold_times_s) - 1 if last is None else last
+        instants = [self.track_km[sample, satellites] for sample in (first, (first + last) // 2, last)]
+        return satellites[candidate_pairs(instants, self._max_range_km)]
+
+
+@inlined
+def _clear_length_km(position_km: Floats, a: int, b: int, max_range_km: float) -> float:
+    length_km, closest_km = measure_pair(position_km, a, b)
+    is_clear = length_km < max_range_km - _MARGIN_KM and closest_km > ATMOSPHERE_RADIUS_KM + _MARGIN_KM
+    return length_km if is_clear else -1.0
+
+
+@compiled
+def _follow(
+    track_km: Floats, held: int, max_range_km: float, ends: Ints, length_km: Floats, later: Floats
+) -> None:
+    for row in range(len(ends)):
+        total_km, sample = 0.0, 0
+        while sample < len(track_km):
+            now_km = _clear_length_km(track_km[sample], ends[row, 0], ends[row, 1], max_range_km)
+            if now_km < 0:
+                break
+            total_km += now_km if sample < held else 0.0
+            sample += 1
+        length_km[row], later[row] = total_km / held, sample - held

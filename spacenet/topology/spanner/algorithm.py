@@ -1,0 +1,48 @@
+"""One re-plan: keep what lasts, fill the gaps, trade links for better ones, join any islands."""
+
+import math
+
+import numpy as np
+
+from spacenet.arrays import Ints, link_keys, links_from_keys
+from spacenet.topology.outlook import Outlook, Pairs
+from spacenet.topology.parts import joined_up
+from spacenet.topology.spanner.draft import Draft
+from spacenet.topology.spanner.favoured import favoured_links
+from spacenet.topology.spanner.search import Search
+from spacenet.topology.spanner.weave import weave
+from spacenet.topology.standing import Standing
+from spacenet.topology.window import Window
+
+# Effort goes with the interval, so that planning an hour costs the same however often it is re-planned.
+_ROUND_EVERY_S = 100.0
+_MOST_ROUNDS = 10
+
+
+def spanner(window: Window) -> Ints | Standing:
+    outlook, settings = Outlook(window), window.settings
+    favoured = favoured_links(window, outlook) if settings.favour_flows else window.links_in_force[:0]
+    ports = settings.ports - np.bincount(favoured.ravel(), minlength=window.satellites)
+    kept = outlook.lasting(window.links_in_force)
+    draft = Draft(window, outlook, _within_ports(kept.only(~kept.among(favoured)), ports), favoured, ports)
+    rounds = min(_MOST_ROUNDS, math.ceil(settings.interval_s / _ROUND_EVERY_S)) if len(kept) else _MOST_ROUNDS
+    weave(draft)
+    search = Search(draft)
+    for done in range(rounds):
+        window.progress("rounds", done * 100 // rounds, 100)
+        search.improve()
+    window.progress("rounds", 99, 100)
+    links = joined_up(outlook, draft.links.ends, ports, np.arange(window.satellites))
+    if not len(favoured):
+        return links
+    # A favoured link need only be feasible while its flow wants it, which may not be yet.
+    return Standing.always(links_from_keys(np.union1d(link_keys(links), link_keys(favoured))))
+
+
+def _within_ports(links: Pairs, ports: Ints) -> Pairs:
+    """Where favoured links have taken ports, the links that would break soonest make way."""
+    keep = np.ones(len(links), bool)
+    for satellite in np.flatnonzero(np.bincount(links.ends.ravel(), minlength=len(ports)) > ports):
+        rows = np.flatnonzero(keep & (links.ends == satellite).any(axis=1))
+        keep[rows[np.argsort(-links.spare_s[rows], kind="stable")[ports[satellite] :]]] = False
+    return links.only(keep)

@@ -1,0 +1,84 @@
+"""`favour_flows`: a short path of few satellites for each flow, reserved before any other link."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from spacenet.arrays import Floats, Ints, link_keys, links_from_keys
+from spacenet.topology.outlook import Outlook
+from spacenet.topology.window import Window
+
+_MOST_PATHS = 400
+_MOST_RELAYS = 200
+_TRIES = 4
+# What a path pays, as if it were length: for each hop, for each port that it takes, and for taking the
+# ports of a satellite that is some flow's first or last.
+_HOP_KM, _NEW_LINK_KM, _FLOW_END_KM = 200.0, 150.0, 300.0
+
+
+def favoured_links(window: Window, outlook: Outlook) -> Ints:
+    """A path for each pair of satellites that a flow's stations will use. The longest used go first."""
+    times_s = defaultdict(list)
+    for time_s, a, b in window.demands():
+        if a != b:
+            times_s[min(a, b), max(a, b)].append(time_s)
+    wanted = sorted(times_s, key=lambda ends: (-len(times_s[ends]), ends))
+    reserver = _Reserver(window, outlook, np.unique(np.array(wanted, np.int64)))
+    served = [reserver.reserve(*ends, times_s[ends]) for ends in wanted[:_MOST_PATHS]]
+    if sum(served) < len(wanted):
+        window.note(
+            "favour_flows: at times some flows have no path of their own, and use the general network."
+        )
+    return links_from_keys(reserver.keys)
+
+
+class _Reserver:
+    def __init__(self, window: Window, outlook: Outlook, flow_ends: Ints) -> None:
+        self.keys: Ints = np.empty(0, np.int64)
+        self._outlook = outlook
+        # Each satellite keeps a port for the general network, so that no flow's path becomes an island.
+        self._free = np.full(window.satellites, window.settings.ports - 1)
+        self._port_km = np.full(window.satellites, _NEW_LINK_KM / 2)
+        self._port_km[flow_ends] += _FLOW_END_KM
+
+    def reserve(self, a: int, b: int, times_s: list[float]) -> bool:
+        ends, length_km = self._pairs_between(a, b, times_s)
+        is_new = ~np.isin(link_keys(ends), self.keys)
+        cost_km = length_km + _HOP_KM + is_new * self._port_km[ends].sum(axis=1)
+        has_port = self._free > 0
+        for _ in range(_TRIES):
+            usable = ~is_new | has_port[ends].all(axis=1)
+            path = _shortest_path(ends[usable], cost_km[usable], len(self._free), a, b)
+            new = np.setdiff1d(link_keys(path), self.keys)
+            left = self._free - np.bincount(links_from_keys(new).ravel(), minlength=len(self._free))
+            if (left >= 0).all():
+                self._free, self.keys = left, np.union1d(self.keys, new)
+                return len(path) > 0
+            # The path wanted two ports of a satellite that has one.
+            has_port &= left >= 0
+        return False
+
+    def _pairs_between(self, a: int, b: int, times_s: list[float]) -> tuple[Ints, Floats]:
+        """Pairs near the line from a to b that are feasible for as long as the flow wants them."""
+        outlook = self._outlook
+        first = max(0, int(np.searchsorted(outlook.hold_times_s, min(times_s), side="right")) - 1)
+        last = min(len(outlook.hold_times_s) - 1, int(np.searchsorted(outlook.hold_times_s, max(times_s))))
+        position_km = outlook.track_km[(first + last) // 2]
+        direction = position_km / np.linalg.norm(position_km, axis=1, keepdims=True)
+        via_rad = np.arccos((direction @ direction[[a, b]].T).clip(-1, 1)).sum(axis=1)
+        relays = np.union1d(np.argsort(via_rad, kind="stable")[:_MOST_RELAYS], [a, b])
+        pairs = outlook.lasting(outlook.near_pairs(relays, first, last), first, last)
+        return pairs.ends, pairs.length_km
+
+
+def _shortest_path(ends: Ints, cost_km: Floats, satellites: int, a: int, b: int) -> Ints:
+    """Its (low, high) links; none if there is no path."""
+    graph = csr_array((cost_km, ends.T.astype(np.int32)), shape=(satellites, satellites))
+    _, before = dijkstra(graph, directed=False, indices=a, return_predecessors=True)
+    links = []
+    while before[b] >= 0:
+        links.append(sorted((b, before[b])))
+        b = before[b]
+    return np.array(links, np.int64).reshape(-1, 2)

@@ -1,0 +1,50 @@
+"""Small scenarios, and plain restatements of the geometry to check the algorithms against."""
+
+import networkx as nx
+import numpy as np
+
+from spacenet.planning.timeline import make_timeline
+from spacenet.scenario.loading import load_scenario
+
+STATIONS = {
+    "paris": {"lat": 48.9, "lon": 2.4},
+    "lagos": {"lat": 6.5, "lon": 3.4},
+    "delhi": {"lat": 28.7, "lon": 77.2},
+}
+TWO_SHELLS = {
+    "shells": [
+        {"satellites": 100, "planes": 10, "altitude_km": 1400, "inclination_deg": 55, "phasing": 8},
+        {"satellites": 50, "planes": 5, "altitude_km": 1200, "inclination_deg": 87, "pattern": "star"},
+    ]
+}
+
+
+def scenario(constellation="teaching", **topology):
+    return {
+        "constellation": constellation,
+        "stations": STATIONS,
+        "duration": "10min",
+        "step": "30s",
+        "topology": {"interval": "5min", "horizon": "5min", "slot": "30s", **topology},
+    }
+
+
+def planned(constellation="teaching", overrides=None, **topology):
+    return make_timeline(load_scenario(scenario(constellation, **topology), overrides))
+
+
+def links_at(timeline, step):
+    return set(map(tuple, timeline.isls.at(step).tolist()))
+
+
+def graph_at(timeline, step):
+    graph = nx.empty_graph(timeline.world.nodes.satellites)
+    graph.add_edges_from(links_at(timeline, step))
+    return graph
+
+
+def can_link(p, q, max_range_km=7000):
+    """By the angles at the Earth's centre: two horizons must meet."""
+    radii = np.linalg.norm([p, q], axis=1)
+    apart = np.arccos(np.clip(p @ q / radii.prod(), -1, 1))
+    return bool(apart < np.arccos(6428 / radii).sum() and np.linalg.norm(p - q) < max_range_km)
