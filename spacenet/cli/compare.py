@@ -36,7 +36,7 @@ def compare(
     """Rank topology algorithms on one scenario. No root, no packets."""
     from spacenet.cli.plan_text import report_hint, satellites_line
     from spacenet.cli.terminal import note, show_progress, warn
-    from spacenet.report.comparison import running, tables
+    from spacenet.report.comparison import running
     from spacenet.report.comparison.entrants import entrants_of
     from spacenet.results.folder import RunFolder
 
@@ -56,7 +56,7 @@ def compare(
     say = print if printed is Format.TEXT else note
     say("\n".join([satellites_line(record), *record["notes"]]))
     say(f"{record['duration_s']:g} s from {record['start']} in steps of {record['step_s']:g} s\n")
-    writers = {Format.TEXT: tables.as_text, Format.CSV: tables.as_csv, Format.JSON: tables.as_json}
-    print(writers[printed](record), end="")
+    table = folder.path / f"comparison.{'txt' if printed is Format.TEXT else printed}"
+    print(table.read_text(encoding="utf-8"), end="")
     say(f"\nTables, figures and a run folder for each algorithm: {folder.path}")
     say(report_hint(folder.path))

@@ -10,6 +10,7 @@ from spacenet.progress import Progress, no_progress
 from spacenet.report.comparison import tables
 from spacenet.report.comparison.bound import bound_samples
 from spacenet.report.comparison.entrants import BOUND, Entrant
+from spacenet.report.comparison.figures import write_figures
 from spacenet.report.comparison.result import Comparison, Record
 from spacenet.report.comparison.samples import Samples, samples_of
 from spacenet.results.folder import RunFolder
@@ -25,10 +26,10 @@ def compare(entrants: Sequence[Entrant], folder: RunFolder, progress: Progress =
     known_ms = np.fmin.reduce([one.one_way_ms for one in samples.values()])
     samples[BOUND] = bound_samples(world, schedule, known_ms, progress)
     comparison = Comparison(world, samples, summaries)
-    record = comparison.record([])
+    record = comparison.record(write_figures(comparison, folder))
     folder.write("flows.csv", tables.flows_csv(comparison))
     folder.write("churn.csv", tables.churn_csv(comparison))
-    folder.write("comparison.txt", tables.as_text(record))
+    folder.write("comparison.txt", tables.as_text(record) + tables.flows_text(comparison))
     folder.write("comparison.csv", tables.as_csv(record))
     folder.write("comparison.json", tables.as_json(record))
     return record

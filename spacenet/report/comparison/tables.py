@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from rich.cells import cell_len
 
-from spacenet.report.comparison.measures import COLUMNS
+from spacenet.report.comparison.measures import COLUMNS, Column
 from spacenet.report.comparison.result import Comparison, Record
 from spacenet.results.tables import text_cell, write_rows
 from spacenet.scenario.units import number_text
 
 _KEYS = [column.key for column in COLUMNS]
 _FLOW_KEYS = [key for key in _KEYS if key != "links_lost_per_hour"]
+_MOST_FLOWS_IN_TEXT = 8
 
 
 def as_json(record: Record) -> str:
@@ -27,8 +28,7 @@ def as_csv(record: Record) -> str:
 def as_text(record: Record) -> str:
     rows = [["algorithm", *(column.title for column in COLUMNS)], ["", *(column.unit for column in COLUMNS)]]
     for row in record["algorithms"]:
-        cells = ("-" if row[one.key] is None else f"{row[one.key]:,.{one.decimals}f}" for one in COLUMNS)
-        rows.append([row["algorithm"], *cells])
+        rows.append([row["algorithm"], *(_cell(row, column) for column in COLUMNS)])
     counts = record["samples"]
     notes = [f"{row['algorithm']}: {note}" for row in record["algorithms"] for note in row["notes"]]
     legend = [
@@ -38,6 +38,22 @@ def as_text(record: Record) -> str:
         "`bound` has every feasible link and no limit on ports. Delays are one-way.",
     ]
     return "\n".join([*_aligned(rows), "", *legend, *notes]) + "\n"
+
+
+def flows_text(comparison: Comparison) -> str:
+    """The paper's three measures for each flow, if there are several and few enough to read."""
+    flows = comparison.world.scenario.flow_pairs
+    if not 1 < len(flows) <= _MOST_FLOWS_IN_TEXT:
+        return ""
+    measures = [
+        [comparison.measures(name, flow) for name in comparison.overall] for flow in range(len(flows))
+    ]
+    rows = []
+    for column in (one for one in COLUMNS if one.key in ("one_way_ms", "hops", "link_mbps")):
+        rows += [[""] * (1 + len(comparison.overall)), [f"{column.title} {column.unit}", *comparison.overall]]
+        for (source, destination), own in zip(flows, measures, strict=True):
+            rows.append([f"{source} -> {destination}", *(_cell(one, column) for one in own)])
+    return "\n".join(_aligned(rows)) + "\n"
 
 
 def flows_csv(comparison: Comparison) -> str:
@@ -60,6 +76,10 @@ def _flow_rows(comparison: Comparison) -> Iterator[list[object]]:
         for name in comparison.overall:
             measures = comparison.measures(name, flow)
             yield [*map(text_cell, stations), name, *(measures[key] for key in _FLOW_KEYS)]
+
+
+def _cell(row: Record, column: Column) -> str:
+    return "-" if row[column.key] is None else f"{row[column.key]:,.{column.decimals}f}"
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:

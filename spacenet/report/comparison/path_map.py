@@ -1,0 +1,123 @@
+"""One flow's path at the start, in a small map for each algorithm."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from spacenet.arrays import Floats
+from spacenet.planning.routes import OK, STATUSES, Routes
+from spacenet.planning.world import World
+from spacenet.report.coastlines import land_rings
+from spacenet.report.comparison.entrants import BOUND
+from spacenet.report.comparison.result import Comparison
+from spacenet.report.figures import style
+from spacenet.report.places import geodetic
+
+_COLUMNS = 3
+_ASPECT = 0.7
+_POINTS_PER_LINK = 12
+
+
+def path_map(comparison: Comparison, flow: int, colours: dict[str, str]) -> Figure:
+    """All the maps have the same frame, so that lengths compare by eye, and each shows the bound."""
+    world, position_km = comparison.world, comparison.world.position_km(0)
+    ends = world.flows[flow].tolist()
+    centre_deg = float(geodetic(position_km[ends].mean(axis=0, keepdims=True))[1][0])
+    places = _places(position_km, centre_deg)
+    routes = {name: one for name in colours if (one := comparison.samples[name].first_routes)}
+    paths = {name: list(one.path(flow)) for name, one in routes.items()}
+    tracks = {
+        name: _track(position_km[[ends[0], *path, ends[1]]], centre_deg) if path else np.empty((0, 2))
+        for name, path in paths.items()
+    }
+    everything = np.concatenate([places[ends], *tracks.values()])
+    # Names go on the side where the paths do not.
+    rise = -10 if np.nanmean(everything[:, 1]) > places[ends, 1].mean() else 5
+    figure, panels = _panels(len(routes) - 1)
+    for axes, name in zip(panels, routes, strict=False):
+        _backdrop(axes, _frame(everything), places[: world.nodes.satellites])
+        axes.plot(*tracks[BOUND].T, color=style.GREY, lw=0.7, ls="dashed")
+        axes.plot(*tracks[name].T, color=colours[name], lw=1.2)
+        axes.plot(*places[paths[name]].T, "o", color=colours[name], ms=3.6, mec="white", mew=0.4)
+        for node in ends:
+            _station(axes, world.nodes.name(node), places[node], rise)
+        axes.set_title(f"{name}: {_outcome(routes[name], flow)}", loc="left", fontsize=8, pad=3)
+    figure.suptitle(_caption(world, ends, paths), fontsize=8.5)
+    figure.supxlabel(f"Dashed: the bound with no limit on ports ({_outcome(routes[BOUND], flow)})", size=7.5)
+    return figure
+
+
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count in (2, 4) else min(count, _COLUMNS)
+    rows = math.ceil(count / columns)
+    height_in = rows * (style.WIDTH_IN / columns * _ASPECT + 0.16) + 0.6
+    figure = Figure(figsize=(style.WIDTH_IN, height_in), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def _outcome(routes: Routes, flow: int) -> str:
+    if routes.status[flow] != OK:
+        return STATUSES[routes.status[flow]]
+    hops = int(routes.hops[flow])
+    return f"{hops} satellite{'' if hops == 1 else 's'}, {routes.one_way_ms[flow]:.1f} ms"
+
+
+def _caption(world: World, ends: list[int], paths: dict[str, list[int]]) -> str:
+    """With each station's satellite, if that is the same for every algorithm."""
+    names = [world.nodes.name(node) for node in ends]
+    overhead = {(path[0], path[-1]) for path in paths.values() if path}
+    if len(overhead) == 1:
+        names = [
+            f"{name} ({world.nodes.name(node)})" for name, node in zip(names, overhead.pop(), strict=True)
+        ]
+    kind = "synthetic satellites" if world.constellation.synthetic else "satellites"
+    when = f"{world.constellation.start:%Y-%m-%d %H:%M:%S} UTC"
+    return f"{' to '.join(names)}\n{when}, {world.nodes.satellites:,} {kind}"
+
+
+def _places(position_km: Floats, centre_deg: float) -> Floats:
+    lat_deg, lon_deg, _ = geodetic(position_km)
+    return np.column_stack(((lon_deg - centre_deg + 180) % 360 - 180 + centre_deg, lat_deg))
+
+
+def _track(position_km: Floats, centre_deg: float) -> Floats:
+    """The ground beneath a path, broken where it leaves one edge of the map for the other."""
+    along = np.linspace(position_km[:-1], position_km[1:], _POINTS_PER_LINK, axis=1).reshape(-1, 3)
+    track = _places(along, centre_deg)
+    return np.insert(track, np.flatnonzero(np.abs(np.diff(track[:, 0])) > 180) + 1, np.nan, axis=0)
+
+
+def _frame(places: Floats) -> Floats:
+    """Rows for the south-west and north-east corners, shaped so that the middle latitude is to scale."""
+    low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
+    middle, (width_deg, height_deg) = (low + high) / 2, (high - low) * 1.2 + 10
+    shrink = max(0.4, math.cos(math.radians(middle[1])))
+    height_deg = max(height_deg, width_deg * shrink * _ASPECT)
+    half = np.array([min(height_deg / shrink / _ASPECT, 360), min(height_deg, 180)]) / 2
+    middle[1] = np.clip(middle[1], half[1] - 90, 90 - half[1])
+    return np.array([middle - half, middle + half])
+
+
+def _backdrop(axes: Axes, frame: Floats, satellites: Floats) -> None:
+    shifted = (np.add(ring, (shift, 0)) for ring in land_rings() for shift in (-360, 0, 360))
+    rings = [
+        Path(ring, closed=True)
+        for ring in shifted
+        if (ring.min(axis=0) < frame[1]).all() and (ring.max(axis=0) > frame[0]).all()
+    ]
+    if rings:
+        axes.add_artist(PathPatch(Path.make_compound_path(*rings), facecolor="#e4e1d8", lw=0, zorder=0))
+    inside = ((satellites > frame[0]) & (satellites < frame[1])).all(axis=1)
+    axes.plot(*satellites[inside].T, "o", color="#a9b4c4", ms=1.2, mew=0)
+    axes.set(xlim=frame[:, 0], ylim=frame[:, 1], xticks=[], yticks=[], box_aspect=_ASPECT)
+    axes.spines[:].set(visible=True, color="#bbbbbb", linewidth=0.6)
+
+
+def _station(axes: Axes, name: str, place: Floats, rise: int) -> None:
+    axes.plot(*place, "D", color=style.BLACK, ms=3.2, mew=0)
+    label = axes.annotate(name, tuple(place), (0, rise), textcoords="offset points", ha="center", size=6.5)
+    label.set(bbox={"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.6}, in_layout=False, zorder=1.5)
