@@ -1,5 +1,6 @@
 """The `spacenet` command. Verbs import their heavy modules when they run, so `--help` is quick."""
 
+import io
 import signal
 import sys
 from types import FrameType
@@ -77,6 +78,9 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 def main() -> None:
     spare_the_owner()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A station's name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         # Under nohup, a hang-up is meant to be ignored.
         if hasattr(signal, name) and (name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN):

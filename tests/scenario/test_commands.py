@@ -55,6 +55,12 @@ def test_elements_shows_the_account_the_epochs_and_the_shells(tmp_path):
     assert (found["read"], found["used"], found["dropped"]) == (7, 5, {"malformed": 1, "duplicate": 1})
 
 
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    (tmp_path / "São.tle").write_text(as_tle(fleet(1)))
+    done = spacenet("elements", "São.tle", cwd=tmp_path, env={"PYTHONIOENCODING": "ascii"}, check=True)
+    assert done.stdout.startswith(r"S\xe3o.tle")
+
+
 def test_schema_prints_json():
     assert "constellation" in json.loads(spacenet("schema", check=True).stdout)["required"]
 
