@@ -8,7 +8,13 @@ from spacenet.scenario.schema import EMPTY_MEANS_DEFAULT, Scenario
 
 _NULL = {"type": "null"}
 _TEXT = {"type": "string"}
-_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
+_BOUNDS = {
+    "ge": "minimum",
+    "gt": "exclusiveMinimum",
+    "le": "maximum",
+    "lt": "exclusiveMaximum",
+    "multiple_of": "multipleOf",
+}
 
 
 def json_schema_text() -> str:
