@@ -139,6 +139,8 @@ class Chart {
 
   options(spec, { xAxis, xRange, ...others }) {
     const incrs = spec.whole ? { incrs: [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 1e4, 1e5] } : {};
+    // A chart this low has room for two labels only.
+    const splits = spec.low ? { splits: (_, axis, least, most) => [0, Math.round(most / 1.1)] } : {};
     const values = (_, ticks, axis, space, by) => ticks.map((tick) => numberText(tick, digitsOf(by)));
     return {
       ...this.size(),
@@ -146,7 +148,7 @@ class Chart {
       cursor: { y: false, points: { show: false }, drag: { x: false } },
       padding: [6, 22, 0, 0],
       scales: { x: { time: false, range: xRange }, y: { range: spec.yRange ?? valueRange(spec) } },
-      axes: [xAxis, axisOptions({ size: 42, gap: 6, space: 22, values, ...incrs })],
+      axes: [xAxis, axisOptions({ size: 42, gap: 6, space: 22, values, ...incrs, ...splits })],
       series: [{}, ...(this.series.length ? this.series.map(seriesOptions) : [{}])],
       ...others,
     };

@@ -46,7 +46,16 @@ function roundTripSpec({ oneWayMs }, { ping, ceilingMs }) {
 function lostSpec(planned, { ping, lostPerStep }) {
   const series = [stepSeries("lost", "fault", lostPerStep, 0, "area")];
   const ifEmpty = ping.timeS.length ? "None lost" : "No probe sent";
-  return { id: "lost", title: "Lost probes", unit: "per step", series, fromZero: true, whole: true, ifEmpty };
+  return {
+    id: "lost",
+    title: "Lost probes",
+    unit: "per step",
+    low: true,
+    series,
+    fromZero: true,
+    whole: true,
+    ifEmpty,
+  };
 }
 
 function throughputSpec({ bottleneckMbps }, { forward, reverse, predicted }) {
