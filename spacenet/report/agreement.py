@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spacenet.arrays import Floats
+from spacenet.emulation.probes.transfers import planned_transfers
 from spacenet.results.reading import Run
 from spacenet.results.series import NO_SAMPLES, Samples
 
@@ -55,11 +56,12 @@ def transfer_spans_s(run: Run) -> Floats:
     return np.column_stack((starts_s[is_first], starts_s[np.roll(is_first, -1)] + 1))
 
 
-def outside_transfers(pings: Samples, spans_s: Floats) -> Samples:
-    """The queues take a moment to empty after a transfer, so that moment counts as part of it."""
-    begun = np.searchsorted(spans_s[:, 0], pings.time_s, side="right")
-    ended = np.searchsorted(spans_s[:, 1] + _DRAIN_S, pings.time_s, side="right")
-    return pings.only(begun == ended)
+def outside_transfers(pings: Samples, run: Run) -> Samples:
+    """The probes that the summary calls `idle`: none sent during a transfer, or while its queues empty."""
+    idle = np.ones(len(pings), bool)
+    for at_s, end_s in {(one.at_s, one.end_s) for one in planned_transfers(run.world.scenario)}:
+        idle &= (pings.time_s < at_s) | (pings.time_s >= end_s + _DRAIN_S)
+    return pings.only(idle)
 
 
 def round_trip_ceiling_ms(pings: Samples, planned_ms: Floats) -> float | None:

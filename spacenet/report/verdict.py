@@ -10,7 +10,6 @@ from spacenet.report.agreement import (
     ping_agreement,
     pooled,
     reached_s,
-    transfer_spans_s,
 )
 from spacenet.report.ranking import Ranking
 from spacenet.report.words import NOTHING, number, percent, span
@@ -108,7 +107,7 @@ def _planned(run: Run) -> list[Card]:
 
 def _pings(run: Run) -> list[Card]:
     probes = pooled(run.pings.values())
-    pings, quiet = map(ping_agreement, (probes, outside_transfers(probes, transfer_spans_s(run))))
+    pings, quiet = map(ping_agreement, (probes, outside_transfers(probes, run)))
     if pings.p95_error_ms is None:
         spread = "no probe was answered" if pings.sent else "no probe was sent"
     else:
