@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable
 from ipaddress import IPv4Address
+from typing import TYPE_CHECKING
 
 from spacenet.emulation.machine import NodeSpec
-from spacenet.planning.nodes import Nodes
+
+if TYPE_CHECKING:
+    from spacenet.planning.nodes import Nodes
 
 _FIRST_STATION = IPv4Address("10.0.0.1")
 _FIRST_SATELLITE = IPv4Address("10.128.0.1")
 
 
-def node_spec(nodes: Nodes, index: int) -> NodeSpec:
+def node_spec(nodes: "Nodes", index: int) -> NodeSpec:
     host_name = nodes.host_names[index]
     if nodes.is_station(index):
         station = index - nodes.satellites

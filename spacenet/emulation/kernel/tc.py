@@ -20,8 +20,8 @@ _ETHERNET, _ETH_P_IP, _ETH_P_ALL, _OSPF = 1, 0x0800, 0x0003, 89
 _U32_MAX = 2**32 - 1
 _TICKS_PER_S = 1e9 / 64
 
-_BURST_S = 0.002
-"""Credit that a late timer may catch up on. Less costs throughput on a busy machine."""
+_BURST_S, _FRAME_BYTES = 0.002, 1514
+"""Credit that a late timer may catch up on, whichever is more. Less costs throughput on a busy machine."""
 
 
 def _message(what: str, kind: int, flags: int, place: tuple[int, ...], name: str, *options: bytes) -> Message:
@@ -44,7 +44,7 @@ def add_shaping(index: int, rate_mbps: float, buffer_bytes: int) -> list[Message
 def set_rate(index: int, rate_mbps: float, flags: int = 0) -> Message:
     bytes_per_s = max(1, round(rate_mbps * 125_000))
     rate = struct.pack("BBHhHI", 0, _ETHERNET, 0, 0, 0, min(bytes_per_s, _U32_MAX))
-    burst_ticks = round(_BURST_S * _TICKS_PER_S)
+    burst_ticks = min(_U32_MAX, round(max(_BURST_S, _FRAME_BYTES / bytes_per_s) * _TICKS_PER_S))
     options = [attribute(_HTB_PARMS, rate, rate, struct.pack("5I", burst_ticks, burst_ticks, 65536, 0, 0))]
     if bytes_per_s > _U32_MAX:
         options += [attribute(kind, struct.pack("Q", bytes_per_s)) for kind in (_HTB_RATE64, _HTB_CEIL64)]

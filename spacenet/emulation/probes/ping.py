@@ -96,7 +96,7 @@ class Pinger:
         self._thread.join()
 
     def figures(self, transfers_s: Sequence[tuple[float, float]]) -> dict[str, Any]:
-        """Over all probes; then apart, those that had the network to themselves and those behind a transfer."""
+        """Over all probes; then apart, those in an idle network and those behind a transfer."""
         sent_s, rtt_ms, predicted_ms = np.array(self._results).reshape(-1, 3).T
         lost, loaded = np.isnan(rtt_ms), _within(sent_s, transfers_s)
         return {
@@ -111,7 +111,7 @@ class Pinger:
     def disturbed_times_s(
         self, tolerance_ms: float, transfers_s: Sequence[tuple[float, float]]
     ) -> list[float]:
-        """When probes were lost or slow although a path was planned and no transfer was filling its buffers."""
+        """When probes were lost or slow although a path was planned and no transfer was filling it."""
         sent_s, rtt_ms, predicted_ms = np.array(self._results).reshape(-1, 3).T
         disturbed = ~np.isnan(predicted_ms) & ~(rtt_ms <= predicted_ms + tolerance_ms)
         return list(sent_s[disturbed & ~_within(sent_s, transfers_s)])

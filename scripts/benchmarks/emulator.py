@@ -1,0 +1,245 @@
+#!/usr/bin/env python3
+"""Run the emulator for real, and print Markdown tables. Needs root, and the public data in ../shared/data."""
+
+import argparse
+import contextlib
+import csv
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from planner import ATLANTIC, PAPER, ROOT, STARLINK, row
+
+
+class Run:
+    """`spacenet emulate` from start to exit, watched from outside."""
+
+    def __init__(self, folder, scenario, settings, elements=PAPER, memory_at_s=None):
+        self.out = Path(folder, "run")
+        argv = [sys.executable, "-m", "spacenet", "emulate", scenario, "--out", self.out]
+        argv += [
+            *(["--elements", elements] if elements else []),
+            *(f"--set={k}={json.dumps(v)}" for k, v in settings.items()),
+        ]
+        self.memory_mb = 0.0
+        with open(Path(folder, "log"), "w+") as log:
+            began_s = time.monotonic()
+            process = subprocess.Popen(
+                argv, stdout=log, stderr=log, env={**os.environ, "PYTHONPATH": str(ROOT)}
+            )
+            while process.poll() is None and not self._has_answer():
+                time.sleep(0.02)
+            self.first_ping_s = time.monotonic() - began_s
+            if memory_at_s is not None:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(memory_at_s)
+                self.memory_mb = sum(map(pss_mb, family(process.pid)))
+            if process.wait():
+                log.seek(0)
+                sys.exit(log.read())
+        self.summary = json.loads((self.out / "summary.json").read_text())
+        self.emulation, self.flow = self.summary["emulation"], self.summary["flows"][0]
+        self.ping = self.flow["ping"]
+        self.teardown_s = time.monotonic() - began_s - self.emulation["ready_s"] - self.summary["duration_s"]
+
+    def rows(self, name):
+        with open(self.out / name, newline="") as file:
+            return list(csv.DictReader(file))
+
+    def events(self, kind):
+        records = map(json.loads, (self.out / "events.jsonl").read_text().splitlines())
+        return [record for record in records if record["kind"] == kind]
+
+    def _has_answer(self):
+        return (self.out / "ping.csv").exists() and any(probe["rtt_ms"] for probe in self.rows("ping.csv"))
+
+
+def family(pid):
+    yield pid
+    for children in Path(f"/proc/{pid}/task").glob("*/children"):
+        with contextlib.suppress(OSError):
+            for child in children.read_text().split():
+                yield from family(child)
+
+
+def pss_mb(pid):
+    with contextlib.suppress(OSError):
+        for line in Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines():
+            if line.startswith("Pss:"):
+                return int(line.split()[1]) * 1024 / 1e6
+    return 0.0
+
+
+@contextlib.contextmanager
+def emulated(*arguments, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        yield Run(folder, *arguments, **options)
+
+
+def at_most(measure, value, limit, unit, decimals=1):
+    row(measure, f"{value:,.{decimals}f}{unit}", f"≤ {limit:,g}{unit}", value <= limit)
+
+
+def s4():
+    with emulated("s4", {}, memory_at_s=16) as run:
+        iperf = run.flow["iperf"][0]
+        share = 100 * iperf["mbps"] / iperf["predicted_mbps"]
+        at_most("S4: command to first ping", run.first_ping_s, 15, " s")
+        at_most("S4: round trip against the plan, median", run.ping["median_error_ms"], 1, " ms", 2)
+        result = f"{share:.0f}%: {iperf['mbps']:,.0f} of {iperf['predicted_mbps']:,.0f} Mbit/s"
+        row(
+            "S4: iperf3 against the planned bottleneck",
+            result + ", CPU-limited" * iperf["cpu_limited"],
+            "70% to 105%",
+            70 <= share <= 105,
+        )
+        at_most(
+            f"S4: memory of all processes (PSS), {run.emulation['live_satellites']} live satellites",
+            run.memory_mb,
+            1000,
+            " MB",
+            0,
+        )
+
+
+def handovers(names=("s4",)):
+    trickle = {"at": 0, "duration": 149, "rate_mbps": 1}
+    settings = {
+        "duration": 150,
+        "topology.interval": 30,
+        "measure": {"ping": {"interval": 0.01}, "iperf": trickle},
+    }
+    for name in names:
+        with emulated(name, settings) as run:
+            ping, label, seconds = run.ping, f"{name.upper()}, 100 pings a second", run.rows("iperf.csv")
+            changes = f"{len(run.events('handover'))} handovers"
+            lost = f"{ping['lost_with_path']} of {ping['sent']:,}, over {changes}"
+            row(
+                f"{label}: lost while a path is planned",
+                lost,
+                "≤ 0.1%",
+                ping["lost_with_path"] <= ping["sent"] / 1000,
+            )
+            errors = f"{ping['median_error_ms']:.2f} ms, {ping['p95_error_ms']:.2f} ms"
+            met = ping["median_error_ms"] <= 0.5 and ping["p95_error_ms"] <= 2
+            row(
+                f"{label}: round trip against the plan, median and 95th percentile",
+                errors,
+                "≤ 0.5 ms, ≤ 2 ms",
+                met,
+            )
+            is_open = (
+                not run.flow["iperf"][0]["error"] and len(seconds) == 149 and float(seconds[-1]["mbps"]) > 0
+            )
+            row(
+                f"{label}: a TCP connection from the start",
+                "still open" if is_open else "broken",
+                "open at the end",
+                is_open,
+            )
+
+
+def handovers_all():
+    handovers(("s1", "s2", "s3", "s4", "s5"))
+
+
+def carrier():
+    import spacenet
+
+    plan = spacenet.plan(spacenet.load_scenario("s4", {"constellation.elements": str(PAPER)}))
+    targets = [
+        lambda p: p[0],
+        lambda p: p[len(p) // 2],
+        lambda p: f"{p[3]}:{p[4]}",
+        lambda p: p[-1],
+        lambda p: f"new-york:{p[0]}",
+    ]
+    times_s = [2 + 4 * index for index in range(len(targets))]
+    paths = [plan.path("new-york", "san-francisco", time_s) for time_s in times_s]
+    events = [
+        {"at": t, "fail": target(p), "for": 2} for t, target, p in zip(times_s, targets, paths, strict=True)
+    ]
+    with emulated(
+        "s4", {"duration": 22, "events": events, "measure": {"ping": {"interval": 0.01}, "iperf": None}}
+    ) as run:
+        lost_s = [float(probe["time_s"]) for probe in run.rows("ping.csv") if not probe["rtt_ms"]]
+        worst_s = max(
+            max([lost for lost in lost_s if t <= lost < t + 2], default=t) - t + 0.01 for t in times_s
+        )
+        at_most(f"S4: traffic again after a lost carrier, worst of {len(events)} faults", worst_s, 1, " s", 2)
+
+
+def all_ospf():
+    with emulated("s4", {"emulation.nodes": "all"}, memory_at_s=110) as run:
+        label = "S4, all 907 with OSPF"
+        at_most(f"{label}: ready", run.emulation["ready_s"], 120, " s")
+        at_most(f"{label}: memory (PSS)", run.memory_mb / 1000, 10, " GB")
+        at_most(f"{label}: pings lost in two minutes", 100 * run.ping["lost"] / run.ping["sent"], 2, "%", 2)
+        at_most(f"{label}: round trip against the plan, median", run.ping["median_error_ms"], 2, " ms", 2)
+        _pace(label, run)
+
+
+def all_static():
+    static = {"emulation.nodes": "all", "emulation.routing": "static"}
+    with emulated("s4", static) as run:
+        at_most("all 907, static: ready", run.emulation["ready_s"], 30, " s")
+        _pace("all 907, static", run)
+    with emulated("s4", {**static, "constellation": "starlink-1584"}, elements=None) as run:
+        at_most("all 1,584, static: ready", run.emulation["ready_s"], 60, " s")
+        _pace("all 1,584, static", run)
+
+
+def _pace(label, run):
+    late = f"{run.emulation['late_steps']}; the slowest took {run.emulation['worst_lag_ms']:.0f} ms"
+    row(f"{label}: late steps", late, "none", not run.emulation["late_steps"])
+    at_most(f"{label}: tear-down", run.teardown_s, round(run.emulation["ready_s"]), " s")
+
+
+def starlink():
+    with emulated("s4", {"start": None, "stations": ATLANTIC}, elements=STARLINK) as run:
+        label = f"corridor of {run.emulation['live_satellites']} in 10,744, New York to London: first ping"
+        at_most(label, run.first_ping_s, 90, " s")
+
+
+def relay():
+    """Ten links: two to the ground, and eight along a ring of satellites."""
+    ring = {"shells": [{"satellites": 72, "planes": 1, "altitude_km": 550, "inclination_deg": 0}]}
+    settings = {
+        "duration": 12,
+        "constellation": ring,
+        "stations": {"west": {"lat": 0, "lon": 0}, "east": {"lat": 0, "lon": 40}},
+        "topology.ports": 2,
+        "emulation": {"shaper": "relay", "routing": "static", "max_rate_mbps": 1000},
+        "measure.iperf": {"at": 1, "duration": 10},
+    }
+    with emulated("s4", settings, elements=None) as run:
+        mbps, links = run.flow["iperf"][0]["mbps"], run.flow["hops"] + 1
+        steady = statistics.median(float(second["mbps"]) for second in run.rows("iperf.csv"))
+        result = f"{mbps:.0f} Mbit/s over 10 s; median second {steady:.0f}"
+        row(f"one TCP flow over {links:g} relay links of 1 Gbit/s", result, "≥ 800 Mbit/s", mbps >= 800)
+
+
+PARTS = {part.__name__: part for part in (s4, handovers, carrier, all_ospf, all_static, starlink, relay)}
+
+
+def main():
+    parts = {**PARTS, "handovers_all": handovers_all}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"Some of: {', '.join(parts)}. Default: all but the last.")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"no part is called {unknown.pop()}. Valid choices: {', '.join(parts)}")
+    if not PAPER.exists():
+        sys.exit(f"{PAPER} is missing. docs/performance.md says where the data comes from.")
+    print("| emulator | result | target |\n|---|---|---|")
+    for name in chosen:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""Runs a command under QEMU, on Debian's kernel, with this machine's files shared read-only."""
+
+import lzma
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+from tests.support import ROOT
+
+KERNEL = ROOT / ".cache" / "kernel"
+"""Unpacked there by scripts/test."""
+MODULES = "virtio_pci 9pnet_virtio 9p veth tun sch_netem sch_htb sch_ingress cls_u32 act_mirred"
+
+INIT = """#!/busybox sh
+for module in /modules/*; do /busybox insmod $module; done
+/busybox mount -t 9p -o trans=virtio,ro,cache=loose,msize=512000 host /host
+/busybox mount -t proc proc /host/proc
+/busybox mount -t sysfs sysfs /host/sys
+/busybox mount -t devtmpfs dev /host/dev
+/busybox mkdir /host/dev/pts
+/busybox mount -t devpts pts /host/dev/pts
+/busybox mount -t tmpfs run /host/run
+/busybox mount -t tmpfs tmp /host/var/tmp
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/var/tmp PYTHONPATH={root}
+exec /busybox switch_root /host /bin/sh -c {command}
+"""
+
+
+def is_available():
+    return KERNEL.is_dir() and shutil.which("qemu-system-x86_64") and shutil.which("busybox")
+
+
+def run_in_guest(argv, scratch):
+    (image,) = KERNEL.glob("boot/vmlinuz-*")
+    tree = scratch / "initramfs"
+    (tree / "host").mkdir(parents=True)
+    shutil.copy(shutil.which("busybox"), tree)
+    _add_modules(tree / "modules", image.name.removeprefix("vmlinuz-"))
+    command = f"{shlex.join(map(str, argv))}; echo o >/proc/sysrq-trigger; sleep 60"
+    (tree / "init").write_text(INIT.format(root=shlex.quote(str(ROOT)), command=shlex.quote(command)))
+    (tree / "init").chmod(0o755)
+    subprocess.run("find . | cpio --quiet -o -H newc >../initrd", shell=True, cwd=tree, check=True)
+    share = "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
+    qemu = ["qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nic", "none", "-nographic", "-no-reboot"]
+    boot = [
+        "-kernel",
+        image,
+        "-initrd",
+        scratch / "initrd",
+        "-append",
+        "console=ttyS0 loglevel=1 panic=-1 mitigations=off",
+    ]
+    options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "errors": "replace"}
+    done = subprocess.run([*qemu, *boot, "-virtfs", share], timeout=300, **options)
+    return done.stdout + done.stderr
+
+
+def _add_modules(folder, version):
+    folder.mkdir()
+    if not (KERNEL / "lib").exists():
+        (KERNEL / "lib").symlink_to("usr/lib")
+    if not (KERNEL / "lib/modules" / version / "modules.dep").exists():
+        subprocess.run(["depmod", "-b", KERNEL, version], check=True)
+    listing = subprocess.check_output(
+        ["modprobe", "-d", KERNEL, "-S", version, "-aD", *MODULES.split()], text=True
+    )
+    paths = dict.fromkeys(Path(line.split()[1]) for line in listing.splitlines() if line.startswith("insmod"))
+    for order, path in enumerate(paths):
+        data = path.read_bytes()
+        (folder / f"{order:02}.ko").write_bytes(lzma.decompress(data) if path.suffix == ".xz" else data)

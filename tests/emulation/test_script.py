@@ -1,0 +1,125 @@
+"""The frames, the corridor and the steering of costs, against NetworkX. No root, no packets."""
+
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import spacenet
+from spacenet.emulation.machine import Phase
+from spacenet.emulation.routing.configs import MAX_COST
+from spacenet.emulation.routing.stages import start_up_stages
+from spacenet.emulation.routing.steering import Steering
+from spacenet.emulation.script import Script
+from spacenet.planning.corridor import corridor
+from spacenet.planning.timeline import make_timeline
+from tests.emulation.rig import ring
+
+LEAD_STEPS = 4
+CITIES = {
+    "new-york": {"lat": 40.7, "lon": -73.9},
+    "san-francisco": {"lat": 37.8, "lon": -122.4},
+    "miami": {"lat": 25.8, "lon": -80.2},
+}
+
+
+def timeline_of(**overrides):
+    settings = {"stations": CITIES, "duration": 70, "topology.interval": 30, "topology.horizon": 60}
+    return make_timeline(spacenet.load_scenario("s4", {**settings, **overrides}))
+
+
+def frames_of(timeline):
+    script, frame = Script(timeline, corridor(timeline), LEAD_STEPS), None
+    for step, time_s in enumerate(timeline.world.times_s):
+        frame = script.frame(step, time_s, frame, frame.draining if frame else ())
+        yield frame
+
+
+@pytest.mark.parametrize("selection", ["nearest", "longest", "route"])
+def test_the_corridor_has_the_paths_and_delays_of_the_whole_constellation(selection):
+    timeline = timeline_of(**{"ground.selection": selection})
+    assert corridor(timeline).sum() < 200
+    for frame, routes in zip(frames_of(timeline), timeline.routes, strict=True):
+        assert [path[1:-1] for path in frame.paths] == [routes.path(flow) for flow in range(3)]
+        assert frame.routes.one_way_ms == pytest.approx(routes.one_way_ms, nan_ok=True)
+
+
+def test_the_corridor_holds_the_best_detour_round_every_satellite_and_link():
+    plan = spacenet.plan(spacenet.load_scenario("s4", {"duration": 1}))
+    inside = np.array(plan._timeline.world.nodes.labels)[corridor(plan._timeline)]
+    graph, path = plan.graph(), plan.path("new-york", "san-francisco")
+    views = [nx.restricted_view(graph, [node], []) for node in path[1:-1]]
+    views += [nx.restricted_view(graph, [], [link]) for link in pairwise(path)]
+    for view in views:
+        assert set(nx.shortest_path(view, "new-york", "san-francisco", "delay_ms")) <= set(inside)
+
+
+def test_the_corridor_takes_in_the_detour_that_many_scheduled_faults_need():
+    flows = [["new-york", "miami"]]
+    healthy = timeline_of(duration=1, flows=flows)
+    victims = np.array(healthy.world.nodes.labels)[corridor(healthy)][:-2].tolist()
+    broken = timeline_of(duration=2, flows=flows, events=[{"at": 1, "fail": name} for name in victims])
+    detour = list(broken.routes[1].path(0))
+    assert not corridor(healthy)[detour].all()
+    assert corridor(broken)[detour].all()
+
+
+def test_planned_links_are_spare_before_their_life_and_drain_after_it():
+    frames, made, ended = list(frames_of(timeline_of())), 0, 0
+    for before, frame in pairwise(frames):
+        for link in frame.cost.keys() - before.cost.keys():
+            assert before.states[link].phase is Phase.SPARE
+            made += 1
+        assert frame.draining.keys() <= before.cost.keys() - frame.cost.keys() <= before.ending
+        assert {link for link, state in frame.states.items() if state.phase is Phase.UP} == {
+            *frame.cost,
+            *frame.draining,
+        }
+        ended += len(frame.draining)
+    assert min(made, ended) > 5
+
+
+def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
+    timeline = make_timeline(
+        spacenet.load_scenario(ring(duration=900, step=10, ground={"min_elevation_deg": 60}))
+    )
+    lost = [
+        frame for before, frame in pairwise(frames_of(timeline)) if len(frame.ground) < len(before.ground)
+    ]
+    assert lost
+    assert not any(frame.draining for frame in lost)
+
+
+@pytest.mark.parametrize(
+    ("cost", "selection"),
+    [("delay", "nearest"), ("delay", "route"), ("hops", "nearest"), ("score", "longest")],
+)
+def test_under_the_steered_costs_the_planned_path_is_the_only_shortest_and_few_costs_change(cost, selection):
+    timeline = timeline_of(**{"emulation.cost": cost, "ground.selection": selection})
+    steering = Steering(timeline.world.nodes, set(), multihomed=selection == "route")
+    drifts = chances = 0
+    for frame in frames_of(timeline):
+        before = dict(steering.costs)
+        steering.update(frame)
+        graph = nx.DiGraph()
+        for link in frame.states:
+            graph.add_weighted_edges_from((a, b, steering.cost_from(a, link)) for a, b in (link, link[::-1]))
+        for path in (way for path in frame.paths if path for way in (path, path[::-1])):
+            assert list(nx.all_shortest_paths(graph, path[0], path[-1], "weight")) == [list(path)]
+        drifts += sum(
+            before.get(link, MAX_COST) not in (MAX_COST, steering.costs[link]) for link in frame.cost
+        )
+        chances += len(frame.cost)
+    assert drifts < 0.05 * chances
+
+
+def test_start_up_stages_hold_every_link_once_and_leave_few_for_the_last():
+    links = sorted(
+        tuple(sorted(edge))
+        for edge in nx.convert_node_labels_to_integers(nx.grid_2d_graph(30, 30, True)).edges
+    )
+    stages = start_up_stages(links)
+    assert sorted(link for stage in stages for link in stage) == links
+    assert len(stages[-1]) < len(links) / 5
+    assert start_up_stages(links[:50]) == [links[:50]]
