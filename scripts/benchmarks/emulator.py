@@ -108,11 +108,12 @@ def s4():
 
 
 def handovers(names=("s4",)):
+    """ping adds about half a millisecond to its interval, so 9 ms makes sure of 100 a second."""
     trickle = {"at": 0, "duration": 149, "rate_mbps": 1}
     settings = {
         "duration": 150,
         "topology.interval": 30,
-        "measure": {"ping": {"interval": 0.01}, "iperf": trickle},
+        "measure": {"ping": {"interval": 0.009}, "iperf": trickle},
     }
     for name in names:
         with emulated(name, settings) as run:

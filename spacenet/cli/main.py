@@ -72,7 +72,16 @@ class Interrupted(BaseException):
     """Not an Exception, so that nothing on the way out mistakes it for a fault and carries on."""
 
 
+def _ending_signals() -> list[int]:
+    """Under nohup, a hang-up is meant to be ignored."""
+    heeds_hang_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if heeds_hang_up else [])]
+
+
 def _interrupt(number: int, frame: FrameType | None) -> None:
+    # One is enough: a second Ctrl-C must not cut the clearing up short.
+    for each in _ending_signals():
+        signal.signal(each, signal.SIG_IGN)
     raise Interrupted(signal.Signals(number).name)
 
 
@@ -81,10 +90,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A station's name may have letters that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        # Under nohup, a hang-up is meant to be ignored.
-        if hasattr(signal, name) and (name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN):
-            signal.signal(getattr(signal, name), _interrupt)
+    for number in _ending_signals():
+        signal.signal(number, _interrupt)
     try:
         app(prog_name="spacenet")
     except SpaceNetError as error:

@@ -77,8 +77,8 @@ def _prepare(scenario: Scenario, timeline: Timeline | None, folder: RunFolder, c
         scenario, constellation=world.constellation, progress=caller.progress
     )
     if len(world.flows) and not has_any_path(timeline):
-        write_plan(folder, timeline)
         causes = " ".join(outage_warnings(timeline)[:2]) or "Faults leave no flow a path."
+        write_summary(folder, {**write_plan(folder, timeline), "complete": False, "error": causes})
         raise RunError(f"{causes} With no path there is nothing to emulate. The plan is in {folder.path}")
     cast = Cast.of(timeline, caller.progress)
     return Session(timeline, cast, folder, _write_plan_so_far(folder, timeline, caller))

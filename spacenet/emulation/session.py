@@ -2,6 +2,8 @@
 
 import contextlib
 import errno
+import os
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -30,6 +32,7 @@ from spacenet.results.folder import RunFolder
 from spacenet.results.journal import Journal
 from spacenet.results.writing import Summary, write_summary, write_timeline
 
+_CONTROLLER_NICENESS = -10
 _LAST_RESULTS_S = 4.0
 """After the plan ends, the network holds still for at most this long while the last probes come home."""
 
@@ -121,6 +124,9 @@ class Session:
         return OspfRouter(self.machine, world, self.cast)
 
     def _play(self, replay: Replay, measurements: Measurements) -> None:
+        # Ahead of the daemons, so that their work does not make a step late. Containers may forbid it.
+        with contextlib.suppress(PermissionError):
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _CONTROLLER_NICENESS)
         replay.run()
         self._reached_end = not self.clock.halted
         deadline_s = self.clock.now_s() + _LAST_RESULTS_S

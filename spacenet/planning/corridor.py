@@ -31,14 +31,15 @@ def corridor(timeline: Timeline, progress: Progress = no_progress) -> Bools:
     inside[timeline.ground.links[inside[timeline.ground.links[:, 1]], 0]] = True
     changes = {0, *timeline.isls.start.tolist(), *timeline.isls.end.tolist()}
     handovers = set(timeline.ground.start.tolist())
+    before = timeline.routes[0]
     for step, routes in enumerate(timeline.routes):
         inside[routes.satellites] = True
-        before = timeline.routes[step - 1]
         flows = [f for f in range(len(world.flows)) if step in changes or routes.path(f) != before.path(f)]
         if flows and not inside[: world.nodes.satellites].all():
             inside[_detours(timeline, step, flows)] = True
         if step in changes or step in handovers:
             inside[_ways_in(timeline, step, named)] = True
+        before = routes
         progress("Finding the corridor", step + 1, len(timeline.routes))
     return inside
 
@@ -49,8 +50,9 @@ def _detours(timeline: Timeline, step: int, flows: list[int]) -> list[int]:
     conditions = timeline.schedule.at(world.times_s[step])
     ground = timeline.ground.at(step - 1) if step else NO_LINKS
     users: dict[Target, list[int]] = {}
+    routes = timeline.routes[step]
     for flow in flows:
-        for target in _parts(world.flows[flow], timeline.routes[step].path(flow)):
+        for target in _parts(world.flows[flow], routes.path(flow)):
             users.setdefault(target, []).append(flow)
     satellites: list[int] = []
     for target, hit in users.items():

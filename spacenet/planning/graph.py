@@ -1,6 +1,7 @@
 """One step as a NetworkX graph: the form that users get, from Python and as GraphML."""
 
 import math
+from collections.abc import Iterable
 
 import networkx as nx
 
@@ -8,10 +9,10 @@ from spacenet.planning.network import Links
 from spacenet.planning.world import World
 
 
-def node_ids(world: World) -> list[str]:
+def distinct(labels: Iterable[str]) -> list[str]:
     """The run folder's names, except that a station called `7` must not merge with satellite 7."""
     ids: dict[str, None] = {}
-    for label in world.nodes.labels:
+    for label in labels:
         while label in ids:
             label = f"station {label}"
         ids[label] = None
@@ -19,7 +20,7 @@ def node_ids(world: World) -> list[str]:
 
 
 def step_graph(world: World, step: int, links: Links) -> nx.Graph:
-    nodes, ids = world.nodes, node_ids(world)
+    nodes, ids = world.nodes, distinct(world.nodes.labels)
     graph = nx.Graph(time_s=float(world.times_s[step]))
     for node, place_km in enumerate(world.position_km(step).tolist()):
         # A satellite that has decayed has no position.

@@ -16,7 +16,7 @@ QUIET = {"ping": None, "iperf": None}
 
 
 def ring(satellites=12, east_lon=90, altitude_km=2000, **more):
-    """One equatorial plane, each satellite linked to its two neighbours: two ways round, and easy to reason about."""
+    """One equatorial plane, each satellite linked to its two neighbours: there are just two ways round."""
     shell = {"satellites": satellites, "planes": 1, "altitude_km": altitude_km, "inclination_deg": 0}
     return {
         "constellation": {"shells": [shell]},

@@ -108,8 +108,7 @@ def test_twenty_runs_in_a_row_leak_nothing(tmp_path):
         return len(os.listdir("/proc/self/fd")), threading.active_count(), children
 
     plans = [
-        api.plan(ring(6, altitude_km=5000, measure=PINGING, emulation={"routing": r}))
-        for r in ("ospf", "static")
+        api.plan(ring(duration=20, measure=PINGING, emulation={"routing": r})) for r in ("ospf", "static")
     ]
     for number in range(21):
         with api.emulate(plans[number % 4 > 0], out=tmp_path / str(number)) as net:
@@ -155,7 +154,7 @@ def test_a_transfer_that_the_cpu_cannot_carry_says_so(tmp_path):
 def test_a_full_disk_stops_the_run_cleanly(tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "tmpfs", disk], check=True)
+    subprocess.run(["mount", "-n", "-t", "tmpfs", "-o", "size=256k", "tmpfs", disk], check=True)
     try:
         with Emulation(
             saved(tmp_path, ring(measure={**QUIET, "ping": {"interval": "5ms"}})), disk / "run"
@@ -168,7 +167,7 @@ def test_a_full_disk_stops_the_run_cleanly(tmp_path):
         assert all(row["predicted_rtt_ms"] for row in rows(emulation.out / "ping.csv"))
         assert emulation.processes() == {}
     finally:
-        subprocess.run(["umount", disk], check=True)
+        subprocess.run(["umount", "-n", disk], check=True)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import pytest
 
 import spacenet
-from spacenet.emulation.routing import ospf
+from spacenet.emulation.routing import configs, ospf
 from tests.emulation.rig import QUIET, eventually, ring
 from tests.support import events_of, rows
 
@@ -130,6 +130,7 @@ def test_a_path_of_more_than_64_hops_works_with_all_nodes_and_no_daemon(tmp_path
 
 def test_a_large_ospf_network_keeps_its_flows_exact_while_the_background_replans(tmp_path, monkeypatch):
     monkeypatch.setattr(ospf, "_MOST_ALIKE", 0)
+    monkeypatch.setattr(configs, "BACKGROUND", configs.Timers(2, 3, 500, 1000))
     shell = {"satellites": 48, "planes": 6, "altitude_km": 1500, "inclination_deg": 55}
     scenario = {
         **ring(

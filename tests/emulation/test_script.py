@@ -105,7 +105,7 @@ def test_under_the_steered_costs_the_planned_path_is_the_only_shortest_and_few_c
         graph = nx.DiGraph()
         for link in frame.states:
             graph.add_weighted_edges_from((a, b, steering.cost_from(a, link)) for a, b in (link, link[::-1]))
-        for path in (way for path in frame.paths if path for way in (path, path[::-1])):
+        for path in [one[::way] for one in frame.paths if one for way in (1, -1)]:
             assert list(nx.all_shortest_paths(graph, path[0], path[-1], "weight")) == [list(path)]
         drifts += sum(
             before.get(link, MAX_COST) not in (MAX_COST, steering.costs[link]) for link in frame.cost

@@ -36,13 +36,17 @@ class PingReader:
     def __init__(self, interval_s: float) -> None:
         self._interval_s = interval_s
         self._newest = 0
+        self._next = (0, 0.0)
         self.unanswered: dict[int, float] = {}
         """When each was sent, by sequence number."""
 
     def read(self, line: str, to_run_s: Callable[[float], float]) -> Probe | None:
         if silence := _SILENCE.match(line):
             number = self._unwrapped(int(silence[2]))
-            self.unanswered[number] = to_run_s(float(silence[1])) - self._interval_s
+            now_s = to_run_s(float(silence[1]))
+            # A notice marks the moment when the next probe leaves.
+            self.unanswered[number] = self._next[1] if self._next[0] == number else now_s - self._interval_s
+            self._next = (number + 1, now_s)
             self._newest = number
         elif reply := _REPLY.match(line):
             number, rtt_ms = self._unwrapped(int(reply[2])), float(reply[3])
@@ -67,19 +71,10 @@ class Pinger:
         self._stopping = False
         self.last_rtt_ms: float | None = None
         source, destination = (bench.specs[node].address for node in self._ends)
-        # Given its source address, ping starts even while there is no route.
-        argv = [
-            "ping",
-            *_precision_flags(),
-            "-n",
-            "-D",
-            "-O",
-            "-i",
-            f"{interval_s:.3f}",
-            "-I",
-            source,
-            destination,
-        ]
+        # Given its source address, ping starts even while there is no route. It oversleeps by milliseconds,
+        # and makes that time up only if it may send two probes at once (-l).
+        options = ["-n", "-D", "-O", "-l", "2", "-i", f"{interval_s:.3f}", "-I", source]
+        argv = ["ping", *_precision_flags(), *options, destination]
         self._process = bench.run(self._ends[0], argv)
         self._thread = bench.clock.in_background(self._listen)
 
