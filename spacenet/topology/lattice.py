@@ -12,7 +12,6 @@ from spacenet.topology.planes import Shell, mean_orbits
 from spacenet.topology.window import Window
 
 _SAMPLES = 13
-_HALF_ORBIT_S = 3300.0
 _MOST_SKIPPED_PLANES = 2
 # Where two satellites are equally far ahead and behind, take the one behind: in the plane to the east it is
 # the nearer. The odd size keeps the tie from turning up at another of a Walker shell's phasings.
@@ -29,7 +28,8 @@ class Step(NamedTuple):
 class Lattice:
     def __init__(self, window: Window) -> None:
         self.phase_deg = mean_orbits(window.constellation, window.time_s).phase_deg
-        times_s = window.time_s + np.linspace(0, _HALF_ORBIT_S, _SAMPLES)
+        rev_per_day = np.median([one.mean_motion_rev_per_day for one in window.constellation.elements])
+        times_s = window.time_s + np.linspace(0, 86_400 / rev_per_day / 2, _SAMPLES)
         self.track_km = [window.position_km(time_s) for time_s in times_s]
         """The geometry of a link repeats every half orbit, so these samples stand for all time."""
         self._max_range_km = window.settings.max_range_km

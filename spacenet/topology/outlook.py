@@ -57,6 +57,7 @@ class Outlook:
         self.track_km: Floats = np.array([window.position_km(time_s) for time_s in times_s])
         """By time, then satellite."""
         self.middle_km: Floats = self.track_km[held // 2]
+        self._later_km = self.track_km[held + 2 : held + _LATER_SAMPLES // 2 : 3]
         self._max_range_km = float(window.settings.max_range_km)
 
     def lasting(self, ends: Ints, first: int = 0, last: int | None = None) -> Pairs:
@@ -67,6 +68,12 @@ class Outlook:
         ends = np.ascontiguousarray(ends)
         _follow(track_km, min(held, len(track_km)), self._max_range_km, ends, length_km, later)
         return Pairs(ends, length_km, later * (FORESIGHT_S / _LATER_SAMPLES)).only(later >= 0)
+
+    def later_length_km(self, ends: Ints) -> Floats:
+        """The mean distance over the quarter revolution after the next re-plan. NaN if an end decays."""
+        offset_km = self._later_km[:, ends[:, 0]] - self._later_km[:, ends[:, 1]]
+        length_km: Floats = np.sqrt(np.einsum("tlx,tlx->tl", offset_km, offset_km)).mean(axis=0)
+        return length_km
 
     def near_pairs(self, satellites: Ints, first: int = 0, last: int | None = None) -> Ints:
         """A quick superset of the lasting pairs among these satellites, which are in ascending order."""

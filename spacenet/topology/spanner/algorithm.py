@@ -6,7 +6,7 @@ import numpy as np
 
 from spacenet.arrays import Ints, link_keys, links_from_keys
 from spacenet.topology.outlook import Outlook, Pairs
-from spacenet.topology.parts import joined_up
+from spacenet.topology.parts import joined_up, part_of_each
 from spacenet.topology.spanner.draft import Draft
 from spacenet.topology.spanner.favoured import favoured_links
 from spacenet.topology.spanner.search import Search
@@ -17,6 +17,10 @@ from spacenet.topology.window import Window
 # Effort goes with the interval, so that planning an hour costs the same however often it is re-planned.
 _ROUND_EVERY_S = 100.0
 _MOST_ROUNDS = 10
+_CUT_OFF = (
+    "At times the network is in several parts, since no link between them lasts from one re-plan to the next "
+    "or has a port. Try a shorter topology.interval."
+)
 
 
 def spanner(window: Window) -> Ints | Standing:
@@ -34,6 +38,8 @@ def spanner(window: Window) -> Ints | Standing:
     window.progress("rounds", 99, 100)
     links = joined_up(outlook, draft.links.ends, ports, np.arange(window.satellites))
     if not len(favoured):
+        if part_of_each(links, window.satellites).any():
+            window.note(_CUT_OFF)
         return links
     # A favoured link need only be feasible while its flow wants it, which may not be yet.
     return Standing.always(links_from_keys(np.union1d(link_keys(links), link_keys(favoured))))

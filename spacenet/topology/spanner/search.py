@@ -11,10 +11,10 @@ from spacenet.topology.spanner.exchange import exchange, promising_swaps
 from spacenet.topology.spanner.traffic import Traffic
 
 # Prices are in units of what the average link saves.
-_CHANGE_PRICE = 0.06
-_LONG_LIFE_REWARD = 0.12
+_CHANGE_PRICE = 0.03
+_LONG_LIFE_REWARD = 0.1
 _LENGTH_PRICE_PER_KM = 0.02 / 1000
-_TURNOVER_PRICE = 0.23
+_TURNOVER_PRICE = 0.21
 """Added to that price for each time an hour that losses like this re-plan's would replace every link."""
 
 # Savings are measured with a share of the links lifted at once. The more, the quicker and the less exact.
@@ -37,7 +37,7 @@ class Search:
         draft = self._draft
         if len(draft.links) < 2:
             return
-        traffic = Traffic(draft.outlook.middle_km, draft.random)
+        traffic = Traffic(draft.outlook, draft.random)
         links = draft.links.only(draft.random.permutation(len(draft.links)))
         if draft.window.satellites > _MOST_SATELLITES:
             links = links.only(np.arange(len(links))[: _MOST_SATELLITES // 2])
