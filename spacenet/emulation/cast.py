@@ -15,6 +15,7 @@ from spacenet.planning.world import World
 from spacenet.progress import Progress
 from spacenet.scenario.schema import Scenario
 
+_MOST_ROUTERS_ALIKE = 150
 _MOST_ROUTES = 20_000
 """Past this many in all, a satellite can be reached by its own address only if the scenario names it."""
 
@@ -22,7 +23,8 @@ _MOST_ROUTES = 20_000
 @dataclass(frozen=True)
 class Cast:
     live: Bools
-    corridor: Bools
+    background: frozenset[int]
+    """Routers that carry no flow in a large OSPF network. They and their links are in no hurry."""
     specs: dict[int, NodeSpec]
     destinations: list[int]
     size: Size
@@ -37,7 +39,11 @@ class Cast:
         few = len(nodes) ** 2 <= _MOST_ROUTES
         destinations = [node for node in nodes if few or node in named or world.nodes.is_station(node)]
         size = _checked_size(world.scenario, len(nodes), len(destinations))
-        return cls(live, inside, {node: node_spec(world.nodes, node) for node in nodes}, destinations, size)
+        is_large = size.routers > _MOST_ROUTERS_ALIKE
+        background = frozenset(np.flatnonzero(live & ~inside).tolist() if is_large else ())
+        return cls(
+            live, background, {node: node_spec(world.nodes, node) for node in nodes}, destinations, size
+        )
 
 
 def refuse_early_if_too_big(world: World) -> None:

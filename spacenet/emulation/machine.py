@@ -67,8 +67,8 @@ class Machine(Protocol):
     ) -> "subprocess.Popen[Any]":
         """Start a program on a node. Options are Popen's. A daemon gets a /var/tmp of its own."""
 
-    def yield_cpu(self, process: "subprocess.Popen[Any]") -> None:
-        """From now on it runs only when nothing else wants to."""
+    def set_idle(self, process: "subprocess.Popen[Any]", idle: bool) -> None:
+        """An idle process runs only when nothing else wants to."""
 
     def set_routes(self, node: int, next_hops: Mapping[int, int | None]) -> None:
         """Route to each destination node through a neighbour, or (None) not at all."""

@@ -146,12 +146,16 @@ class Replay:
     def _apply(self, frame: Frame) -> None:
         """What the flows depend on goes first. The drift of perhaps thousands of other links follows."""
         old = self.frame.states
-        changes = {link: state for link, state in frame.states.items() if old.get(link) != state}
-        urgent: dict[Link, LinkState | None] = {link: None for link in old if link not in frame.states}
+        changes: dict[Link, LinkState | None] = {
+            link: state for link, state in frame.states.items() if old.get(link) != state
+        }
+        changes |= dict.fromkeys(old.keys() - frame.states.keys())
         on_paths = {link for path in frame.paths for link in path_links(path)}
+        background, urgent = self._script.background, {}
         for link, state in list(changes.items()):
-            is_ahead_of_time = link not in old and state.phase is not Phase.UP
-            if link in on_paths or not (is_ahead_of_time or (link in old and old[link].phase is state.phase)):
+            if link in on_paths or (
+                _carries(state) != _carries(old.get(link)) and background.isdisjoint(link)
+            ):
                 urgent[link] = changes.pop(link)
         self._bench.machine.apply(urgent)
         self._router.apply(frame)
@@ -170,3 +174,7 @@ class Replay:
         for record in records:
             self._bench.journal.add_event(record)
         return {record["kind"] for record in records}
+
+
+def _carries(state: LinkState | None) -> bool:
+    return state is not None and state.phase is Phase.UP

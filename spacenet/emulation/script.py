@@ -16,7 +16,8 @@ from spacenet.planning.routes import Routes
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import NO_LINKS, Geometry, Step
 
-_NEW_LINKS_A_STEP = 50
+_NEW_LINKS_A_STEP = 40
+_BACKGROUND_CHANGES_A_STEP = 20
 
 Path = tuple[int, ...]
 """Nodes from station to station, both included."""
@@ -31,8 +32,6 @@ class Frame:
     """Of the links within their planned life: those that routes should use."""
     draining: dict[Link, float]
     """Links past their planned life that carry on while the routers move off them, and since when."""
-    ending: frozenset[Link]
-    """Links whose planned life ends within the lead time."""
     paths: list[Path]
     """For each flow; empty where none is planned."""
     routes: Routes
@@ -45,9 +44,12 @@ def path_links(path: Path) -> Iterator[Link]:
 
 
 class Script:
-    def __init__(self, timeline: Timeline, live: Bools, lead_s: float) -> None:
+    def __init__(
+        self, timeline: Timeline, live: Bools, lead_s: float, background: frozenset[int] = frozenset()
+    ) -> None:
         """A planned link is set up `lead_s` ahead of its life."""
         self.timeline, self.live = timeline, live
+        self.background = background
         self.schedule: Schedule = timeline.schedule
         self._world = timeline.world
         self._settings = timeline.world.scenario.emulation
@@ -62,20 +64,22 @@ class Script:
         up = self._live_links(now)
         states = self._states(up, Phase.UP)
         cost = dict(zip(states, up.cost.tolist(), strict=True))
-        failed = self._failed(step, time_s, before)
-        draining = self._draining(before, time_s, cost, failed.keys() | drained) if before else {}
-        lingering = {link: before.states[link] for link in draining} if before else {}
-        upcoming, ending = self._foresee(step, conditions, now, up)
-        states = {**_paced(upcoming, before, step), **failed, **lingering, **states}
         flows = enumerate(self._world.flows.tolist())
         paths = [(a, *now.routes.path(f), b) if now.routes.path(f) else () for f, (a, b) in flows]
+        upcoming, ending = self._foresee(step, conditions, now, up)
+        for link in self._resting(step, before, cost, ending, paths):
+            states[link] = states[link]._replace(phase=Phase.DARK)
+            del cost[link]
+        failed = self._failed(step, time_s, before)
+        draining = self._draining(before, time_s, cost, {*failed, *drained, *states}) if before else {}
+        lingering = {link: before.states[link] for link in draining} if before else {}
+        states = {**_paced(upcoming, before, step), **failed, **lingering, **states}
         return Frame(
             step,
             time_s,
             states,
             cost,
             draining,
-            ending,
             paths,
             now.routes,
             now.ground.ends,
@@ -124,7 +128,6 @@ class Script:
 
         The future is foreseen under today's conditions: a fault, or its end, is a surprise.
         """
-        phase = Phase.SPARE if self._overlap else Phase.DARK
         upcoming: list[tuple[int, Link, LinkState]] = []
         known, lasting = up.ends, np.ones(len(up), bool)
         for later in range(step + 1, min(step + self._lead_steps + 1, len(self._world.times_s))):
@@ -132,10 +135,39 @@ class Script:
             links = self._live_links(now)
             if not np.array_equal(links.ends, known):
                 new = links.only(~np.isin(link_keys(links.ends), link_keys(known)))
-                upcoming += [(later - step, *item) for item in self._states(new, phase).items()]
+                for link, state in self._states(new, Phase.DARK).items():
+                    is_spare = self._overlap and self.background.isdisjoint(link)
+                    upcoming.append(
+                        (later - step, link, state._replace(phase=Phase.SPARE) if is_spare else state)
+                    )
                 lasting &= np.isin(link_keys(up.ends), link_keys(links.ends))
                 known = links.ends
-        return upcoming, frozenset(map(tuple, up.ends[~lasting].tolist() if self._overlap else ()))
+        return upcoming, frozenset(map(tuple, up.ends[~lasting].tolist()))
+
+    def _resting(
+        self,
+        step: int,
+        before: Frame | None,
+        up: Collection[Link],
+        ending: frozenset[Link],
+        paths: list[Path],
+    ) -> list[Link]:
+        """The background's links that are dark although within their planned life.
+
+        Each change makes hundreds of routers flood and recompute, and a re-plan changes hundreds of links.
+        So these go dark a few a step before their end, and light a few a step after their start.
+        """
+        if not self.background or before is None:
+            return []
+        needed = {link for path in paths for link in path_links(path)}
+        free = [link for link in up if not self.background.isdisjoint(link) and link not in needed]
+        dark = [link for link in free if link not in before.cost]
+        allowance = _BACKGROUND_CHANGES_A_STEP if before.step != step else 0
+        lighting = [link for link in dark if link not in ending][:allowance]
+        dimming = [link for link in free if link in ending and link in before.cost][
+            : allowance - len(lighting)
+        ]
+        return [*set(dark) - set(lighting), *dimming]
 
     def _failed(self, step: int, time_s: float, before: Frame | None) -> dict[Link, LinkState]:
         """Links that a fault holds down keep their devices for as long as they could otherwise be up."""
@@ -159,7 +191,7 @@ class Script:
     ) -> dict[Link, float]:
         """A link drains only if its ends are still joined. Else it would carry what the plan cuts off."""
         ended = {**dict.fromkeys(before.cost, time_s), **before.draining} if self._overlap else {}
-        ended = {link: since_s for link, since_s in ended.items() if link not in up and link not in gone}
+        ended = {link: since_s for link, since_s in ended.items() if link not in gone}
         if not ended:
             return {}
         joined = DisjointSet(np.flatnonzero(self.live).tolist())

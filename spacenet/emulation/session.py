@@ -102,7 +102,7 @@ class Session:
         scratch.record(self.machine.keeper.pid)
         self.machine.start(list(self.cast.specs.values()), progress)
         router = self._network.enter_context(contextlib.closing(self._router()))
-        script = Script(self.timeline, self.cast.live, router.lead_s)
+        script = Script(self.timeline, self.cast.live, router.lead_s, self.cast.background)
         first = script.frame(0, 0.0, None)
         router.start(first, progress)
         replay = Replay(bench, script, router, first)

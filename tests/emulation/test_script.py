@@ -71,13 +71,28 @@ def test_planned_links_are_spare_before_their_life_and_drain_after_it():
         for link in frame.cost.keys() - before.cost.keys():
             assert before.states[link].phase is Phase.SPARE
             made += 1
-        assert frame.draining.keys() <= before.cost.keys() - frame.cost.keys() <= before.ending
+        assert frame.draining.keys() <= before.cost.keys() - frame.cost.keys()
         assert {link for link, state in frame.states.items() if state.phase is Phase.UP} == {
             *frame.cost,
             *frame.draining,
         }
         ended += len(frame.draining)
     assert min(made, ended) > 5
+
+
+def test_the_backgrounds_links_change_a_few_a_step_and_only_within_their_life():
+    timeline = timeline_of(**{"topology.interval": 40, "topology.horizon": 600})
+    inside = corridor(timeline)
+    script = Script(timeline, np.ones_like(inside), 25, frozenset(np.flatnonzero(~inside).tolist()))
+    frames = [script.frame(0, 0.0, None)]
+    for step in range(1, 70):
+        frames.append(script.frame(step, float(step), frames[-1], frames[-1].draining))
+    for before, frame in pairwise(frames):
+        planned = set(map(tuple, timeline.links(frame.step).ends.tolist()))
+        assert {link for link in planned if inside[list(link)].all()} <= frame.cost.keys() <= planned
+        assert sum(not inside[list(link)].all() for link in frame.cost.keys() ^ before.cost.keys()) <= 20
+    assert timeline.replans[1].made > 100
+    assert frames[-1].cost.keys() == planned
 
 
 def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
@@ -97,7 +112,7 @@ def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
 )
 def test_under_the_steered_costs_the_planned_path_is_the_only_shortest_and_few_costs_change(cost, selection):
     timeline = timeline_of(**{"emulation.cost": cost, "ground.selection": selection})
-    steering = Steering(timeline.world.nodes, set(), multihomed=selection == "route")
+    steering = Steering(timeline.world.nodes, multihomed=selection == "route")
     drifts = chances = 0
     for frame in frames_of(timeline):
         before = dict(steering.costs)

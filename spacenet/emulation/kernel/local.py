@@ -77,8 +77,9 @@ class LocalMachine:
 
         return self.hosts[node].namespaces.run(start)
 
-    def yield_cpu(self, process: "subprocess.Popen[Any]") -> None:
-        os.sched_setscheduler(process.pid, os.SCHED_IDLE, os.sched_param(0))
+    def set_idle(self, process: "subprocess.Popen[Any]", idle: bool) -> None:
+        if process.poll() is None:
+            os.sched_setscheduler(process.pid, os.SCHED_IDLE if idle else os.SCHED_OTHER, os.sched_param(0))
 
     def set_routes(self, node: int, next_hops: Mapping[int, int | None]) -> None:
         netlink, messages = self.hosts[node].netlink, []

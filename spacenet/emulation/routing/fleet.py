@@ -12,16 +12,18 @@ from spacenet.emulation.routing.waiting import Waiter
 from spacenet.errors import RunError
 from spacenet.progress import Progress
 
+_AWAKE_S = 1.5
+
 
 class Fleet:
     def __init__(self, machine: Machine, specs: Mapping[int, NodeSpec]) -> None:
         self._machine, self._specs = machine, specs
         self._daemons: dict[int, Daemons] = {}
         self._vtys: dict[int, Vty] = {}
+        self._awake_until_s: dict[int, float] = {}
         self._node_by_address = {spec.address: node for node, spec in specs.items()}
 
-    def start(self, configs: Mapping[int, dict[str, str]], background: set[int], progress: Progress) -> None:
-        """The ospfd of a `background` node runs only when nothing else wants the CPU."""
+    def start(self, configs: Mapping[int, dict[str, str]], progress: Progress) -> None:
         for done, (node, spec) in enumerate(self._specs.items(), 1):
             self._daemons[node] = Daemons(self._machine, spec, configs[node])
             self._daemons[node].start("zebra")
@@ -30,8 +32,21 @@ class Fleet:
         for stage, attempt in (("Starting ospfd", self._start_ospfd), ("Reaching ospfd", self._connect)):
             if stuck := waiter.until_each(stage, list(self._specs), attempt):
                 raise RunError(f"FRR did not start on {self._specs[stuck[0]].host_name}, and gave no reason.")
-        for node in background:
-            self._machine.yield_cpu(self._daemons[node].process("ospfd"))
+
+    def idle(self, nodes: Iterable[int]) -> None:
+        """Their ospfd runs only when nothing else wants the CPU."""
+        for node in nodes:
+            self._machine.set_idle(self._daemons[node].process("ospfd"), True)
+
+    def wake(self, nodes: Iterable[int]) -> None:
+        """Give idle routers a normal share of the CPU for a moment, because a carrier of theirs is changing.
+
+        ospfd then joins or leaves a multicast group, under a kernel lock that every change of a link needs
+        too. Left idle among hundreds of busy routers, it would hold the controller up for seconds.
+        """
+        for node in nodes:
+            self._machine.set_idle(self._daemons[node].process("ospfd"), False)
+            self._awake_until_s[node] = time.monotonic() + _AWAKE_S
 
     def tell(self, node: int, commands: Iterable[str], *, optional: bool = False) -> None:
         """Configuration commands for ospfd. `check` reports a refusal, unless they are `optional`."""
@@ -39,6 +54,9 @@ class Fleet:
             self._vtys[node].send(commands, optional=optional)
 
     def check(self) -> None:
+        for node in [node for node, until_s in self._awake_until_s.items() if until_s < time.monotonic()]:
+            del self._awake_until_s[node]
+            self.idle([node])
         for node, daemons in self._daemons.items():
             daemons.check()
             if node in self._vtys and self._vtys[node].is_waiting:

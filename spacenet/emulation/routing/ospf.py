@@ -1,9 +1,8 @@
 """OSPF by FRR. The controller sets the links' costs, and the daemons alone fill the forwarding tables."""
 
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
-import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.emulation.cast import Cast
@@ -20,37 +19,34 @@ from spacenet.errors import RunError
 from spacenet.planning.world import World
 from spacenet.progress import Progress
 
-_MOST_ALIKE = 150
-"""With more routers than this, those outside the corridor are made to work slowly, in the background."""
-
 
 class OspfRouter:
     def __init__(self, machine: Machine, world: World, cast: Cast) -> None:
         settings, self._specs = world.scenario.emulation, cast.specs
         self._machine, self._destinations = machine, set(cast.destinations)
         self._fleet = Fleet(machine, cast.specs)
-        is_large = len(cast.specs) > _MOST_ALIKE
-        self._background = set(np.flatnonzero(cast.live & ~cast.corridor).tolist()) if is_large else set()
-        self._steering = Steering(
-            world.nodes, self._background, multihomed=world.scenario.ground.selection == "route"
-        )
+        self._background = cast.background
+        self._steering = Steering(world.nodes, multihomed=world.scenario.ground.selection == "route")
         self._quick = configs.Timers(hello_s=round(settings.hello_s))
         self._within_s = settings.converge_within_s or 60.0 + len(cast.specs) / 2
-        self.lead_s = 25.0 if is_large else 4.0
+        self.lead_s = 25.0 if cast.background else 4.0
         self.patience_s = self._quick.dead_s + 15.0
         self._told: dict[Link, int] = {}
-        self._lit: Collection[Link] = ()
+        self._lit: set[Link] = set()
         self._hellos = EarlyHellos(self._fleet, cast.specs)
 
     def start(self, frame: Frame, progress: Progress) -> None:
         self._machine.apply({link: state._replace(phase=Phase.DARK) for link, state in frame.states.items()})
         self._steering.update(frame)
         self._told = dict(self._steering.costs)
-        self._fleet.start(self._configs(frame), self._background, progress)
+        self._fleet.start(self._configs(frame), progress)
+        # Already now, so that the flood of start-up cannot cost the corridor's routers their hellos.
+        self._fleet.idle(self._background)
         waiter = Waiter(time.monotonic() + self._within_s, self._while_waiting, progress)
         self._lit = _with_carrier(frame)
         stages = start_up_stages(sorted(self._lit))
         for number, links in enumerate(stages, 1):
+            self._fleet.wake({node for link in links for node in link} & self._background)
             self._machine.apply({link: frame.states[link] for link in links})
             self._hurry(links)
             name = "Forming adjacencies" + (f", {number} of {len(stages)}" if len(stages) > 1 else "")
@@ -78,7 +74,8 @@ class OspfRouter:
                 self._fleet.tell(node, commands)
             self._told[link] = costs[link]
         lit = _with_carrier(frame)
-        self._hurry(link for link in lit if link not in self._lit)
+        self._fleet.wake({node for link in lit ^ self._lit for node in link} & self._background)
+        self._hurry(lit - self._lit)
         self._lit = lit
 
     def attend(self) -> bool:

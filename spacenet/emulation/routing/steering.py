@@ -21,8 +21,7 @@ _STATION_TOLL = 30_000
 
 
 class Steering:
-    def __init__(self, nodes: Nodes, background: set[int], *, multihomed: bool) -> None:
-        self._background = background
+    def __init__(self, nodes: Nodes, *, multihomed: bool) -> None:
         self.costs: dict[Link, int] = {}
         self._nodes = nodes
         self._toll = _STATION_TOLL if multihomed else 0
@@ -34,17 +33,14 @@ class Steering:
     def update(self, frame: Frame) -> None:
         costs = {}
         for link, state in frame.states.items():
-            if link in frame.ending and not self._background.isdisjoint(link):
-                # Slow routers are warned well ahead, so that none still counts on the link when it goes.
-                costs[link] = MAX_COST
-            elif link in frame.cost:
+            if link in frame.cost:
                 costs[link] = self.costs[link] if link in self._in_use else _whole(frame.cost[link])
             elif state.phase is Phase.SILENT:
                 # The routers must find out for themselves.
                 costs[link] = self.costs.get(link, MAX_COST)
             else:
                 costs[link] = MAX_COST
-        self.costs, self._in_use = costs, {link for link in frame.cost if costs[link] < MAX_COST}
+        self.costs, self._in_use = costs, set(frame.cost)
         fresh: set[Link] = set()
         for _ in range(_MOST_ROUNDS):
             contests = self._contests(frame)

@@ -1,0 +1,65 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import COMMAND, ROOT, environment, events_of
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+needs_root = pytest.mark.skipif(
+    not hasattr(os, "geteuid") or os.geteuid() != 0, reason="emulation needs root"
+)
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def succeeds(argv, folder):
+    done = subprocess.run(argv, cwd=folder, env=environment(), capture_output=True, text=True, timeout=180)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        pytest.param(code, marks=[needs_root] * ("emulate(" in code), id=str(n))
+        for n, code in enumerate(blocks("api.md", "python"))
+    ],
+)
+def test_the_api_examples_run(code, tmp_path):
+    (tmp_path / "test_example.py").write_text(code)
+    runner = ["-m", "pytest", "-p", "no:cacheprovider"] if "def test_" in code else []
+    assert succeeds([sys.executable, *runner, "test_example.py"], tmp_path)
+
+
+@needs_root
+def test_the_tutorial_runs_as_written(tmp_path):
+    (tmp_path / "atlantic.yaml").write_text(blocks("tutorial.md", "yaml")[0])
+    (tmp_path / "mine.py").write_text(blocks("tutorial.md", "python")[0])
+    commands = f'spacenet() {{ {shlex.join(COMMAND)} "$@"; }}; sudo() {{ "$@"; }}\n'
+    succeeds(["bash", "-ec", commands + "".join(blocks("tutorial.md", "sh"))], tmp_path)
+    assert "fault" in [event["cause"] for event in events_of(tmp_path / "runs/broken", "reconverged")]
+    assert "choose" in (tmp_path / "runs/ranked/report.html").read_text()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
+    for target in re.findall(r"\]\((?!https?:)([^)\s]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), target
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
