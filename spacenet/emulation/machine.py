@@ -31,6 +31,12 @@ class Phase(enum.Enum):
     SILENT = "keeps its carrier and loses everything"
 
 
+class Priority(enum.Enum):
+    IDLE = "runs only when nothing else wants to"
+    NORMAL = "as any program"
+    HIGH = "ahead of most programs, where the machine allows it"
+
+
 class LinkState(NamedTuple):
     phase: Phase
     delay_us: int
@@ -67,8 +73,7 @@ class Machine(Protocol):
     ) -> "subprocess.Popen[Any]":
         """Start a program on a node. Options are Popen's. A daemon gets a /var/tmp of its own."""
 
-    def set_idle(self, process: "subprocess.Popen[Any]", idle: bool) -> None:
-        """An idle process runs only when nothing else wants to."""
+    def set_priority(self, process: "subprocess.Popen[Any]", priority: Priority) -> None: ...
 
     def set_routes(self, node: int, next_hops: Mapping[int, int | None]) -> None:
         """Route to each destination node through a neighbour, or (None) not at all."""

@@ -16,8 +16,8 @@ from spacenet.planning.routes import Routes
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import NO_LINKS, Geometry, Step
 
-_NEW_LINKS_A_STEP = 40
-_BACKGROUND_CHANGES_A_STEP = 20
+_NEW_LINKS_A_STEP = 12
+_BACKGROUND_CHANGES_A_STEP = 10
 
 Path = tuple[int, ...]
 """Nodes from station to station, both included."""
@@ -50,6 +50,7 @@ class Script:
         """A planned link is set up `lead_s` ahead of its life."""
         self.timeline, self.live = timeline, live
         self.background = background
+        self._in_background = np.isin(np.arange(len(live)), list(background))
         self.schedule: Schedule = timeline.schedule
         self._world = timeline.world
         self._settings = timeline.world.scenario.emulation
@@ -113,8 +114,9 @@ class Script:
         loss, satellites = self._settings.loss, self._world.nodes.satellites
         loss_share = np.where(links.ends[:, 1] >= satellites, loss.ground_percent, loss.isl_percent) / 100
         delay_us = np.rint(links.delay_ms * 1000).astype(np.int64)
-        # To about 0.1%, so that most steps leave most qdiscs alone.
+        # To about 0.1%, so that most steps leave most qdiscs alone; in the background, to about 1%.
         unit_mbps = 10 ** np.minimum(0, np.floor(np.log10(np.maximum(links.rate_mbps, 1e-6))) - 2)
+        unit_mbps *= np.where(self._in_background[links.ends].any(axis=1), 10, 1)
         rate_mbps = np.rint(links.rate_mbps / unit_mbps) * unit_mbps
         rows = zip(
             links.ends.tolist(), delay_us.tolist(), rate_mbps.tolist(), loss_share.tolist(), strict=True
@@ -203,12 +205,17 @@ class Script:
 def _paced(
     upcoming: list[tuple[int, Link, LinkState]], before: Frame | None, step: int
 ) -> dict[Link, LinkState]:
-    """Making a link takes milliseconds and a re-plan may need hundreds, so each step makes only some."""
-    allowance = _NEW_LINKS_A_STEP if before and before.step != step else 0
+    """Making a link takes milliseconds and a re-plan may need hundreds, so each step makes only a share."""
     states: dict[Link, LinkState] = {}
+    missing = []
     for steps_left, link, state in upcoming:
-        is_made = before is None or link in before.states
-        if link not in states and (is_made or allowance > 0 or steps_left == 1):
-            states[link] = state
-            allowance -= not is_made
+        if before is None or link in before.states or steps_left == 1:
+            states.setdefault(link, state)
+        else:
+            missing.append((state.phase is Phase.DARK, steps_left, link, state))
+    if missing and before and before.step != step:
+        # Spares first, for they have an adjacency to form, and all with half of the time still in hand.
+        share = math.ceil(sum(2 / steps_left for _, steps_left, _, _ in missing))
+        for *_, link, state in sorted(missing, key=lambda one: one[:3])[: max(_NEW_LINKS_A_STEP, share)]:
+            states.setdefault(link, state)
     return states

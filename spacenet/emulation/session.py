@@ -32,7 +32,7 @@ from spacenet.results.folder import RunFolder
 from spacenet.results.journal import Journal
 from spacenet.results.writing import Summary, write_summary, write_timeline
 
-_CONTROLLER_NICENESS = -10
+_CONTROLLER_NICENESS = -15
 _LAST_RESULTS_S = 4.0
 """After the plan ends, the network holds still for at most this long while the last probes come home."""
 

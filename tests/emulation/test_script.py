@@ -90,7 +90,7 @@ def test_the_backgrounds_links_change_a_few_a_step_and_only_within_their_life():
     for before, frame in pairwise(frames):
         planned = set(map(tuple, timeline.links(frame.step).ends.tolist()))
         assert {link for link in planned if inside[list(link)].all()} <= frame.cost.keys() <= planned
-        assert sum(not inside[list(link)].all() for link in frame.cost.keys() ^ before.cost.keys()) <= 20
+        assert sum(not inside[list(link)].all() for link in frame.cost.keys() ^ before.cost.keys()) <= 10
     assert timeline.replans[1].made > 100
     assert frames[-1].cost.keys() == planned
 

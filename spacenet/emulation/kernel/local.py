@@ -15,13 +15,14 @@ from spacenet.emulation.kernel import iproute, namespaces
 from spacenet.emulation.kernel.hosts import NodeHost, new_network
 from spacenet.emulation.kernel.keeper import Keeper
 from spacenet.emulation.kernel.wiring import FIRST_DEVICE_INDEX, Wiring
-from spacenet.emulation.machine import Link, LinkState, Load, NodeSpec
+from spacenet.emulation.machine import Link, LinkState, Load, NodeSpec, Priority
 from spacenet.emulation.shaping.medium import Shaper
 from spacenet.emulation.shaping.netem import NetemShaper
 from spacenet.emulation.shaping.relay import RelayShaper
 from spacenet.progress import Progress
 
 _MESSAGES_A_SEND = 256
+_HIGH_NICENESS = -10
 
 
 class LocalMachine:
@@ -77,9 +78,13 @@ class LocalMachine:
 
         return self.hosts[node].namespaces.run(start)
 
-    def set_idle(self, process: "subprocess.Popen[Any]", idle: bool) -> None:
+    def set_priority(self, process: "subprocess.Popen[Any]", priority: Priority) -> None:
+        policy = os.SCHED_IDLE if priority is Priority.IDLE else os.SCHED_OTHER
         if process.poll() is None:
-            os.sched_setscheduler(process.pid, os.SCHED_IDLE if idle else os.SCHED_OTHER, os.sched_param(0))
+            with contextlib.suppress(PermissionError):
+                os.sched_setscheduler(process.pid, policy, os.sched_param(0))
+                if priority is Priority.HIGH:
+                    os.setpriority(os.PRIO_PGRP, process.pid, _HIGH_NICENESS)
 
     def set_routes(self, node: int, next_hops: Mapping[int, int | None]) -> None:
         netlink, messages = self.hosts[node].netlink, []

@@ -5,7 +5,7 @@ import json
 import time
 from collections.abc import Iterable, Iterator, Mapping
 
-from spacenet.emulation.machine import Machine, NodeSpec
+from spacenet.emulation.machine import Machine, NodeSpec, Priority
 from spacenet.emulation.routing.daemons import Daemons
 from spacenet.emulation.routing.vty import Vty, VtyRefusal
 from spacenet.emulation.routing.waiting import Waiter
@@ -33,10 +33,16 @@ class Fleet:
             if stuck := waiter.until_each(stage, list(self._specs), attempt):
                 raise RunError(f"FRR did not start on {self._specs[stuck[0]].host_name}, and gave no reason.")
 
+    def favour(self, nodes: Iterable[int]) -> None:
+        """Their daemons go ahead of other programs: a real router does not wait for a user's CPU."""
+        for node in nodes:
+            for name in ("zebra", "ospfd"):
+                self._machine.set_priority(self._daemons[node].process(name), Priority.HIGH)
+
     def idle(self, nodes: Iterable[int]) -> None:
         """Their ospfd runs only when nothing else wants the CPU."""
         for node in nodes:
-            self._machine.set_idle(self._daemons[node].process("ospfd"), True)
+            self._machine.set_priority(self._daemons[node].process("ospfd"), Priority.IDLE)
 
     def wake(self, nodes: Iterable[int]) -> None:
         """Give idle routers a normal share of the CPU for a moment, because a carrier of theirs is changing.
@@ -45,7 +51,7 @@ class Fleet:
         too. Left idle among hundreds of busy routers, it would hold the controller up for seconds.
         """
         for node in nodes:
-            self._machine.set_idle(self._daemons[node].process("ospfd"), False)
+            self._machine.set_priority(self._daemons[node].process("ospfd"), Priority.NORMAL)
             self._awake_until_s[node] = time.monotonic() + _AWAKE_S
 
     def tell(self, node: int, commands: Iterable[str], *, optional: bool = False) -> None:
