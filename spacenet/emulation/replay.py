@@ -32,7 +32,7 @@ class Replay:
         self._awaited: list[tuple[float, str]] = []
         self._settled_s = self._check_s = 0.0
         self._changed = threading.Condition(threading.RLock())
-        bench.prediction.add(first)
+        self._predict(first)
 
     def run(self) -> None:
         """Until the end of the plan, or a halt."""
@@ -64,11 +64,17 @@ class Replay:
         with self._changed:
             self._changed.notify()
 
-    def _next_change_s(self) -> float:
-        world, schedule = self._bench.world, self._script.schedule
-        step_s = world.times_s[self.frame.step + 1 : self.frame.step + 2].tolist()
-        edges_s = [edge_s for edge_s in schedule.edges_s() if edge_s > self.frame.time_s]
+    def _next_change_s(self, frame: Frame | None = None) -> float:
+        world, frame = self._bench.world, frame or self.frame
+        step_s = world.times_s[frame.step + 1 : frame.step + 2].tolist()
+        edges_s = [edge_s for edge_s in self._script.schedule.edges_s() if edge_s > frame.time_s]
         return float(min([world.scenario.duration_s, *step_s, *edges_s]))
+
+    def _predict(self, frame: Frame) -> None:
+        until_s = self._next_change_s(frame)
+        self._bench.prediction.add(
+            frame, until_s if until_s < self._bench.world.scenario.duration_s else math.inf
+        )
 
     def _advance(self, due_s: float) -> None:
         world, clock = self._bench.world, self._bench.clock
@@ -136,7 +142,7 @@ class Replay:
 
     def _enter(self, step: int, time_s: float) -> None:
         before, frame = self.frame, self._script.frame(step, time_s, self.frame)
-        self._bench.prediction.add(frame)
+        self._predict(frame)
         self._apply(frame)
         kinds = self._log_changes(before)
         causes = [kind for kind in ("fault", "restore", "handover", "replan") if kind in kinds]

@@ -45,9 +45,16 @@ def path_links(path: Path) -> Iterator[Link]:
 
 class Script:
     def __init__(
-        self, timeline: Timeline, live: Bools, lead_s: float, background: frozenset[int] = frozenset()
+        self,
+        timeline: Timeline,
+        live: Bools,
+        lead_s: float,
+        background: frozenset[int] = frozenset(),
+        dearest_path: float = math.inf,
     ) -> None:
-        """A planned link is set up `lead_s` ahead of its life."""
+        """A planned link is set up `lead_s` ahead of its life. See `Router` for `dearest_path`."""
+        self.lacked_overlap = False
+        self._dearest_path = dearest_path
         self.timeline, self.live = timeline, live
         self.background = background
         self._in_background = np.isin(np.arange(len(live)), list(background))
@@ -55,7 +62,6 @@ class Script:
         self._world = timeline.world
         self._settings = timeline.world.scenario.emulation
         self._lead_steps = math.ceil(lead_s / timeline.world.scenario.step_s)
-        self._overlap = self._settings.handover == "make-before-break"
         self._geometries: dict[int, Geometry] = {}
         self._solved: dict[int, tuple[Conditions, bytes, Step]] = {}
 
@@ -67,12 +73,15 @@ class Script:
         cost = dict(zip(states, up.cost.tolist(), strict=True))
         flows = enumerate(self._world.flows.tolist())
         paths = [(a, *now.routes.path(f), b) if now.routes.path(f) else () for f, (a, b) in flows]
-        upcoming, ending = self._foresee(step, conditions, now, up)
+        overlap = self._can_overlap(paths, cost)
+        upcoming, ending = self._foresee(step, conditions, now, up, overlap)
         for link in self._resting(step, before, cost, ending, paths):
             states[link] = states[link]._replace(phase=Phase.DARK)
             del cost[link]
         failed = self._failed(step, time_s, before)
-        draining = self._draining(before, time_s, cost, {*failed, *drained, *states}) if before else {}
+        draining = (
+            self._draining(before, time_s, cost, {*failed, *drained, *states}) if before and overlap else {}
+        )
         lingering = {link: before.states[link] for link in draining} if before else {}
         states = {**_paced(upcoming, before, step), **failed, **lingering, **states}
         return Frame(
@@ -91,6 +100,13 @@ class Script:
         for cache in (self._geometries, self._solved):
             for old in [old for old in cache if old < step]:
                 del cache[old]
+
+    def _can_overlap(self, paths: list[Path], cost: dict[Link, float]) -> bool:
+        if self._settings.handover != "make-before-break":
+            return False
+        too_dear = any(sum(cost[link] for link in path_links(path)) >= self._dearest_path for path in paths)
+        self.lacked_overlap |= too_dear
+        return not too_dear
 
     def _geometry(self, step: int) -> Geometry:
         if step not in self._geometries:
@@ -124,7 +140,7 @@ class Script:
         return {(a, b): LinkState(phase, *values) for (a, b), *values in rows}
 
     def _foresee(
-        self, step: int, conditions: Conditions, now: Step, up: Links
+        self, step: int, conditions: Conditions, now: Step, up: Links, overlap: bool
     ) -> tuple[list[tuple[int, Link, LinkState]], frozenset[Link]]:
         """The links to come, each with the steps until then, and the links to go.
 
@@ -138,7 +154,7 @@ class Script:
             if not np.array_equal(links.ends, known):
                 new = links.only(~np.isin(link_keys(links.ends), link_keys(known)))
                 for link, state in self._states(new, Phase.DARK).items():
-                    is_spare = self._overlap and self.background.isdisjoint(link)
+                    is_spare = overlap and self.background.isdisjoint(link)
                     upcoming.append(
                         (later - step, link, state._replace(phase=Phase.SPARE) if is_spare else state)
                     )
@@ -192,7 +208,7 @@ class Script:
         self, before: Frame, time_s: float, up: Collection[Link], gone: Collection[Link]
     ) -> dict[Link, float]:
         """A link drains only if its ends are still joined. Else it would carry what the plan cuts off."""
-        ended = {**dict.fromkeys(before.cost, time_s), **before.draining} if self._overlap else {}
+        ended = {**dict.fromkeys(before.cost, time_s), **before.draining}
         ended = {link: since_s for link, since_s in ended.items() if link not in gone}
         if not ended:
             return {}

@@ -102,7 +102,9 @@ class Session:
         scratch.record(self.machine.keeper.pid)
         self.machine.start(list(self.cast.specs.values()), progress)
         router = self._network.enter_context(contextlib.closing(self._router()))
-        script = Script(self.timeline, self.cast.live, router.lead_s, self.cast.background)
+        script = Script(
+            self.timeline, self.cast.live, router.lead_s, self.cast.background, router.dearest_path
+        )
         first = script.frame(0, 0.0, None)
         router.start(first, progress)
         replay = Replay(bench, script, router, first)
@@ -129,7 +131,9 @@ class Session:
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _CONTROLLER_NICENESS)
         replay.run()
         self._reached_end = not self.clock.halted
-        deadline_s = self.clock.now_s() + _LAST_RESULTS_S
+        ping = self.timeline.world.scenario.measure.ping
+        # ping tells of a lost probe only as it sends the next.
+        deadline_s = self.clock.now_s() + _LAST_RESULTS_S + (ping.interval_s if ping else 0)
         while not measurements.are_done and self.clock.now_s() < deadline_s:
             if not self.clock.wait_until(self.clock.now_s() + 0.01):
                 return
@@ -195,6 +199,11 @@ class Session:
             summary["warnings"].append(
                 f"{replay.late_steps} steps were applied late, the worst by "
                 f"{replay.worst_lag_s * 1000:,.0f} ms. Use a longer `step`, fewer nodes or a quieter machine."
+            )
+        if script.lacked_overlap:
+            summary["warnings"].append(
+                "At times a path cost more than OSPF lets one link cost, so a spare would have drawn its "
+                "traffic, and handovers were break-before-make. Use emulation.cost=delay, or static routing."
             )
         if replay.unconverged_s:
             times = ", ".join(f"{time_s:g}" for time_s in np.round(replay.unconverged_s[:5], 1))

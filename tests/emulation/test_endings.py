@@ -131,15 +131,23 @@ def test_a_daemon_that_dies_is_named_with_the_end_of_its_log(daemon, tmp_path):
 
 
 def test_a_stalled_controller_counts_and_reports_its_late_steps(tmp_path):
-    scenario = saved(tmp_path, ring(duration=2, step=0.2, emulation={"routing": "static"}))
+    scenario = saved(tmp_path, ring(duration=3, step=0.2, measure=PINGING, emulation={"routing": "static"}))
     with Emulation(scenario, tmp_path / "run") as emulation:
         emulation.ready().process.send_signal(signal.SIGSTOP)
-        threading.Event().wait(1)
+        threading.Event().wait(1.5)
         emulation.process.send_signal(signal.SIGCONT)
         assert emulation.finish() == 0
     late = summary_of(emulation.out)["emulation"]["late_steps"]
     assert late == len(events_of(emulation.out, "late-step")) >= 3
     assert f"{late} steps were applied late" in emulation.stderr
+    # Replies that waited in the pipe are not lost, and are set beside the plan for their own time.
+    planned_ms = [2 * float(row["one_way_ms"]) for row in rows(emulation.out / "paths.csv")]
+    for probe in rows(emulation.out / "ping.csv"):
+        near = [
+            planned_ms[min(14, int((float(probe["time_s"]) + slack_s) / 0.2))] for slack_s in (-1e-4, 1e-4)
+        ]
+        assert probe["rtt_ms"]
+        assert min(abs(float(probe["predicted_rtt_ms"]) - ms) for ms in near) < 0.0006
 
 
 def test_a_transfer_that_the_cpu_cannot_carry_says_so(tmp_path):

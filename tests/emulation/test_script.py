@@ -95,6 +95,16 @@ def test_the_backgrounds_links_change_a_few_a_step_and_only_within_their_life():
     assert frames[-1].cost.keys() == planned
 
 
+@pytest.mark.parametrize(("cost", "is_protected"), [("delay", True), ("hops", False)])
+def test_no_spare_link_is_lit_where_a_long_path_would_prefer_it(cost, is_protected):
+    scenario = ring(140, east_lon=178, altitude_km=550, duration=60, emulation={"cost": cost})
+    timeline = make_timeline(spacenet.load_scenario(scenario))
+    script = Script(timeline, corridor(timeline), 60, dearest_path=MAX_COST)
+    phases = {state.phase for state in script.frame(0, 0.0, None).states.values()}
+    assert phases == {Phase.UP, Phase.SPARE if is_protected else Phase.DARK}
+    assert script.lacked_overlap is not is_protected
+
+
 def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
     timeline = make_timeline(
         spacenet.load_scenario(ring(duration=900, step=10, ground={"min_elevation_deg": 60}))

@@ -38,6 +38,11 @@ class Bench:
             env={**os.environ, "LC_ALL": "C"},
         )
 
+    def await_prediction(self, time_s: float) -> None:
+        """A late controller must show as a difference from the plan, not bend the prediction to match."""
+        while time_s >= self.prediction.known_until_s and self.clock.wait_until(self.clock.now_s() + 0.002):
+            pass
+
     def add_row(
         self,
         table: str,

@@ -42,6 +42,7 @@ class IperfRun:
         self._names = sender_and_receiver(bench.world.scenario, self.transfer)
         self._ends = (bench.world.nodes.station(self._names[0]), bench.world.nodes.station(self._names[1]))
         self._rows: list[tuple[float, float]] = []
+        self._next_start_s = 0.0
         self._error: str | None = None
         self._processes: list[subprocess.Popen[Any]] = []
         self._starting = threading.Lock()
@@ -152,7 +153,10 @@ class IperfRun:
         if not interval:
             return
         length_s, self.last_mbps = interval
-        start_s = max(0.0, self._bench.clock.now_s() - length_s)
+        # Only the first report is timed by its arrival. The others follow on, however late they are read.
+        start_s = self._next_start_s or max(0.0, self._bench.clock.now_s() - length_s)
+        self._next_start_s = start_s + length_s
+        self._bench.await_prediction(self._next_start_s)
         # After an outage the receiver reports on while it waits to hear that the sender has finished.
         if len(self._rows) < self.transfer.duration_s and start_s < self._bench.world.scenario.duration_s:
             predicted_mbps = statistics.fmean(

@@ -37,23 +37,26 @@ class PingReader:
         self._interval_s = interval_s
         self._newest = 0
         self._next = (0, 0.0)
+        self.heard_s = 0.0
+        """By ping's own stamp on its latest line, which may have waited in the pipe."""
         self.unanswered: dict[int, float] = {}
         """When each was sent, by sequence number."""
 
     def read(self, line: str, to_run_s: Callable[[float], float]) -> Probe | None:
         if silence := _SILENCE.match(line):
             number = self._unwrapped(int(silence[2]))
-            now_s = to_run_s(float(silence[1]))
+            now_s = self.heard_s = to_run_s(float(silence[1]))
             # A notice marks the moment when the next probe leaves.
             self.unanswered[number] = self._next[1] if self._next[0] == number else now_s - self._interval_s
             self._next = (number + 1, now_s)
             self._newest = number
         elif reply := _REPLY.match(line):
             number, rtt_ms = self._unwrapped(int(reply[2])), float(reply[3])
+            self.heard_s = to_run_s(float(reply[1]))
             # Otherwise it has been counted as lost already.
             if self.unanswered.pop(number, None) is not None or number > self._newest:
                 self._newest = max(self._newest, number)
-                return Probe(to_run_s(float(reply[1])) - rtt_ms / 1000, rtt_ms)
+                return Probe(self.heard_s - rtt_ms / 1000, rtt_ms)
         return None
 
     def _unwrapped(self, number: int) -> int:
@@ -65,6 +68,7 @@ class Pinger:
     def __init__(self, bench: Bench, flow: int, interval_s: float) -> None:
         self._bench, self._flow, self._reader = bench, flow, PingReader(interval_s)
         self._ends = (int(bench.world.flows[flow, 0]), int(bench.world.flows[flow, 1]))
+        self._interval_s = interval_s
         self._results = array("d")
         self._end_s = bench.world.scenario.duration_s
         self._heard_up_to_s = 0.0
@@ -82,7 +86,7 @@ class Pinger:
     def is_done(self) -> bool:
         """Whether every probe sent within the plan's time has its result."""
         waiting = min(list(self._reader.unanswered.values()), default=math.inf)
-        return min(waiting, self._heard_up_to_s) >= self._end_s
+        return min(waiting, self._heard_up_to_s + self._interval_s) >= self._end_s
 
     def stop(self) -> None:
         """Probes still in flight are left out: they are neither answered nor lost."""
@@ -124,7 +128,7 @@ class Pinger:
             raise RunError(f"ping on {name} ended early (status {self._process.wait()}): {line.strip()}")
 
     def _give_up_on_old_probes(self) -> None:
-        now_s = self._bench.clock.now_s()
+        now_s = self._reader.heard_s
         for number, sent_s in list(self._reader.unanswered.items()):
             self._heard_up_to_s = max(self._heard_up_to_s, sent_s)
             if (
@@ -137,6 +141,7 @@ class Pinger:
     def _record(self, probe: Probe) -> None:
         sent_s = max(0.0, probe.sent_s)
         if round(sent_s, 4) < self._end_s:
+            self._bench.await_prediction(sent_s)
             predicted_ms = self._bench.prediction.rtt_ms(self._flow, sent_s)
             self._bench.add_row("ping.csv", sent_s, self._ends, probe.rtt_ms, predicted_ms)
             self._results.extend(

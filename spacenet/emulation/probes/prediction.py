@@ -25,13 +25,15 @@ class _Moment(NamedTuple):
 class Prediction:
     def __init__(self) -> None:
         self._moments: list[_Moment] = []
+        self.known_until_s = 0.0
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Frame, until_s: float) -> None:
         rates = {link: frame.states[link].rate_mbps for path in frame.paths for link in path_links(path)}
         routes = frame.routes
         self._moments.append(
             _Moment(frame.time_s, routes.one_way_ms, routes.bottleneck_mbps, frame.paths, rates)
         )
+        self.known_until_s = until_s
 
     def rtt_ms(self, flow: int, time_s: float) -> float | None:
         one_way_ms = float(self._at(time_s).one_way_ms[flow])

@@ -30,6 +30,7 @@ class OspfRouter:
         self._quick = configs.Timers(hello_s=round(settings.hello_s))
         self._within_s = settings.converge_within_s or 60.0 + len(cast.specs) / 2
         self.lead_s = 25.0 if cast.background else 4.0
+        self.dearest_path: float = configs.MAX_COST - self._steering.toll
         self.patience_s = self._quick.dead_s + 15.0
         self._told: dict[Link, int] = {}
         self._lit: set[Link] = set()

@@ -10,6 +10,8 @@ from spacenet.progress import Progress
 class Router(Protocol):
     lead_s: float
     """How long before its life a planned link must be set up."""
+    dearest_path: float
+    """A spare or draining link is sure to be avoided only by paths that cost less than this."""
     patience_s: float
     """How long the routes may take to follow a change before the run warns of it."""
 

@@ -1,5 +1,6 @@
 """Static routing: the controller installs the planner's routes, and no daemon runs."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -18,6 +19,7 @@ _NO_ROUTE = -1
 
 class StaticRouter:
     lead_s = 12.0
+    dearest_path = math.inf
     patience_s = 1.0
 
     def __init__(self, machine: Machine, nodes: Nodes, destinations: Sequence[int]) -> None:

@@ -24,11 +24,11 @@ class Steering:
     def __init__(self, nodes: Nodes, *, multihomed: bool) -> None:
         self.costs: dict[Link, int] = {}
         self._nodes = nodes
-        self._toll = _STATION_TOLL if multihomed else 0
+        self.toll = _STATION_TOLL if multihomed else 0
         self._in_use: set[Link] = set()
 
     def cost_from(self, node: int, link: Link) -> int:
-        return min(MAX_COST, self.costs[link] + (self._toll if self._nodes.is_station(node) else 0))
+        return min(MAX_COST, self.costs[link] + (self.toll if self._nodes.is_station(node) else 0))
 
     def update(self, frame: Frame) -> None:
         costs = {}
