@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from spacenet.emulation.routing.daemons import base_daemons
 from spacenet.errors import HostError
 
-# Measured with FRR 8.4 on Linux 6, kernel memory included. See docs/performance.md.
+# Measured with FRR 8.4 and 10.3 on Linux 6, kernel memory included. See docs/performance.md.
 _CONTROLLER_MB, _HOST_MB, _ROUTER_MB, _LINK_STATE_MB, _ROUTE_MB = 300, 2.0, 9.0, 0.001, 0.001
+_MGMTD_MB = 5.5
 _DESCRIPTORS_A_NODE, _SPARE_DESCRIPTORS = 6, 512
 _TASKS_A_HOST, _TASKS_A_ROUTER = 1, 6
 
@@ -25,7 +27,8 @@ class Size:
 
     @property
     def memory_mb(self) -> float:
-        each_router_mb = _ROUTER_MB + _LINK_STATE_MB * self.routers + _ROUTE_MB * self.destinations
+        daemons_mb = _ROUTER_MB + _MGMTD_MB * ("mgmtd" in base_daemons())
+        each_router_mb = daemons_mb + _LINK_STATE_MB * self.routers + _ROUTE_MB * self.destinations
         return _CONTROLLER_MB + _HOST_MB * self.nodes + each_router_mb * self.routers
 
     @property

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spacenet.arrays import Bools, Floats
+from spacenet.emulation.machine import Priority
 from spacenet.emulation.probes.bench import Bench
 from spacenet.errors import RunError
 
@@ -80,6 +81,8 @@ class Pinger:
         options = ["-n", "-D", "-O", "-l", "2", "-i", f"{interval_s:.3f}", "-I", source]
         argv = ["ping", *_precision_flags(), *options, destination]
         self._process = bench.run(self._ends[0], argv)
+        # Or it would send fewer probes just when the routers are busy, and those are the ones of interest.
+        bench.machine.set_priority(self._process, Priority.HIGH)
         self._thread = bench.clock.in_background(self._listen)
 
     @property

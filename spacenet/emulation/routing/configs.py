@@ -23,7 +23,7 @@ class Timers:
     hello_s: int = 1
     retransmit_s: int = 2
     spf_delay_ms: int = 0
-    spf_hold_ms: int = 10
+    spf_hold_ms: int = 20
 
     @property
     def dead_s(self) -> int:

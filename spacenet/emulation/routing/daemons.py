@@ -1,4 +1,4 @@
-"""One node's zebra and ospfd: their files and their processes."""
+"""One node's FRR daemons: their files and their processes."""
 
 import os
 import shutil
@@ -22,6 +22,11 @@ def find_daemon(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join(_FRR_FOLDERS))
 
 
+def base_daemons() -> tuple[str, ...]:
+    """What runs beside ospfd. An FRR that has mgmtd needs it: zebra 10.3 spins for ever if it finds none."""
+    return ("mgmtd", "zebra") if find_daemon("mgmtd") else ("zebra",)
+
+
 class Daemons:
     def __init__(self, machine: Machine, node: NodeSpec, configs: dict[str, str]) -> None:
         self.node = node
@@ -37,24 +42,18 @@ class Daemons:
             if mounted:
                 machine.mount(node.index, self._folder / name, target)
             self._inside[name] = target if mounted else f"/run/{name}"
-        for name, text in {**configs, "vtysh": ""}.items():
+        for name, text in {**configs, "mgmtd": "", "vtysh": ""}.items():
             self._new_file(self._folder / "frr-etc" / f"{name}.conf", text)
 
     def socket(self, name: str) -> Path:
         return self._folder / "frr" / name
 
     def start(self, name: str) -> None:
+        config = ("--config_file", f"{self._inside['frr-etc']}/{name}.conf")
         argv = [
             str(find_daemon(name)),
-            *("--config_file", f"{self._inside['frr-etc']}/{name}.conf"),
-            *(
-                "--pid_file",
-                f"/run/frr/{name}.pid",
-                "--socket",
-                "/run/frr/zserv.api",
-                "--vty_socket",
-                "/run/frr",
-            ),
+            *(() if name == "mgmtd" else (*config, "--socket", "/run/frr/zserv.api")),
+            *("--pid_file", f"/run/frr/{name}.pid", "--vty_socket", "/run/frr"),
             *("--log", f"file:{self._inside['frr-log']}/{name}.log", "--log-level", "warnings"),
             # A daemon's memory otherwise grows with the limit on open files.
             *("--vty_port", "0", "--limit-fds", "128"),

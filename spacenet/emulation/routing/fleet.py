@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 
 from spacenet.emulation.machine import Machine, NodeSpec, Priority
-from spacenet.emulation.routing.daemons import Daemons
+from spacenet.emulation.routing.daemons import Daemons, base_daemons
 from spacenet.emulation.routing.vty import Vty, VtyRefusal
 from spacenet.emulation.routing.waiting import Waiter
 from spacenet.errors import RunError
@@ -24,9 +24,11 @@ class Fleet:
         self._node_by_address = {spec.address: node for node, spec in specs.items()}
 
     def start(self, configs: Mapping[int, dict[str, str]], progress: Progress) -> None:
+        base = base_daemons()
         for done, (node, spec) in enumerate(self._specs.items(), 1):
             self._daemons[node] = Daemons(self._machine, spec, configs[node])
-            self._daemons[node].start("zebra")
+            for name in base:
+                self._daemons[node].start(name)
             progress("Starting zebra", done, len(self._specs))
         waiter = Waiter(time.monotonic() + 60 + len(self._specs), self.check, progress)
         for stage, attempt in (("Starting ospfd", self._start_ospfd), ("Reaching ospfd", self._connect)):
@@ -34,7 +36,7 @@ class Fleet:
                 raise RunError(f"FRR did not start on {self._specs[stuck[0]].host_name}, and gave no reason.")
 
     def favour(self, nodes: Iterable[int]) -> None:
-        """Their daemons go ahead of other programs: a real router does not wait for a user's CPU."""
+        """Their daemons go ahead of the routers that `wake` has stirred."""
         for node in nodes:
             for name in ("zebra", "ospfd"):
                 self._machine.set_priority(self._daemons[node].process(name), Priority.HIGH)

@@ -43,7 +43,7 @@ class OspfRouter:
         self._fleet.start(self._configs(frame), progress)
         # Already now, so that the flood of start-up cannot cost the corridor's routers their hellos.
         self._fleet.idle(self._background)
-        self._fleet.favour(self._specs.keys() - self._background)
+        self._fleet.favour(self._specs.keys() - self._background if self._background else ())
         waiter = Waiter(time.monotonic() + self._within_s, self._while_waiting, progress)
         self._lit = _with_carrier(frame)
         stages = start_up_stages(sorted(self._lit))
