@@ -87,17 +87,9 @@ def at_most(measure, value, limit, unit, decimals=1):
 
 def s4():
     with emulated("s4", {}, memory_at_s=16) as run:
-        iperf = run.flow["iperf"][0]
-        share = 100 * iperf["mbps"] / iperf["predicted_mbps"]
         at_most("S4: command to first ping", run.first_ping_s, 15, " s")
         at_most("S4: round trip against the plan, median", run.ping["median_error_ms"], 1, " ms", 2)
-        result = f"{share:.0f}%: {iperf['mbps']:,.0f} of {iperf['predicted_mbps']:,.0f} Mbit/s"
-        row(
-            "S4: iperf3 against the planned bottleneck",
-            result + ", CPU-limited" * iperf["cpu_limited"],
-            "70% to 105%",
-            70 <= share <= 105,
-        )
+        _throughput("S4", run)
         at_most(
             f"S4: memory of all processes (PSS), {run.emulation['live_satellites']} live satellites",
             run.memory_mb,
@@ -105,6 +97,21 @@ def s4():
             " MB",
             0,
         )
+
+
+def s4_uncapped():
+    with emulated("s4", {"duration": 21, "emulation.max_rate_mbps": None}) as run:
+        _throughput("S4 with no cap", run)
+
+
+def _throughput(label, run):
+    iperf = run.flow["iperf"][0]
+    share = 100 * iperf["mbps"] / iperf["predicted_mbps"]
+    result = (
+        f"{share:.0f}%: {iperf['mbps']:,.0f} of {iperf['predicted_mbps']:,.0f} Mbit/s"
+        + ", CPU-limited" * iperf["cpu_limited"]
+    )
+    row(f"{label}: iperf3 against the planned bottleneck", result, "70% to 105%", 70 <= share <= 105)
 
 
 def handovers(names=("s4",)):
@@ -195,6 +202,22 @@ def all_static():
         _pace("all 1,584, static", run)
 
 
+def largest():
+    settings = {
+        "constellation": "kuiper",
+        "duration": 30,
+        "step": 2,
+        "emulation.nodes": "all",
+        "emulation.routing": "static",
+    }
+    with emulated("s4", settings, elements=None, memory_at_s=25) as run:
+        result = (
+            f"{run.emulation['ready_s']:.0f} s, {run.memory_mb / 1000:.1f} GB, {run.ping['lost']} pings lost"
+        )
+        row("all 3,236 of `kuiper`, static, step 2 s: ready, memory (PSS), loss", result)
+        _pace("all 3,236, static", run)
+
+
 def _pace(label, run):
     late = f"{run.emulation['late_steps']}; the slowest took {run.emulation['worst_lag_ms']:.0f} ms"
     row(f"{label}: late steps", late, "none", not run.emulation["late_steps"])
@@ -225,7 +248,16 @@ def relay():
         row(f"one TCP flow over {links:g} relay links of 1 Gbit/s", result, "≥ 800 Mbit/s", mbps >= 800)
 
 
-PARTS = {part.__name__: part for part in (s4, handovers, carrier, all_ospf, all_static, starlink, relay)}
+PARTS = {
+    part.__name__: part
+    for part in (s4, s4_uncapped, handovers, carrier, all_ospf, all_static, largest, starlink, relay)
+}
+
+
+def cpu_ticks():
+    """Stolen, and in all."""
+    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return ticks[7], sum(ticks)
 
 
 def main():
@@ -239,7 +271,14 @@ def main():
         sys.exit(f"{PAPER} is missing. docs/performance.md says where the data comes from.")
     print("| emulator | result | target |\n|---|---|---|")
     for name in chosen:
+        before = cpu_ticks()
         parts[name]()
+        stolen, total = (now - then for then, now in zip(before, cpu_ticks(), strict=True))
+        if stolen > 0.03 * total:
+            row(
+                "(the hypervisor withheld the CPU during the rows above)",
+                f"{100 * stolen / total:.0f}% of the time",
+            )
 
 
 if __name__ == "__main__":

@@ -53,6 +53,8 @@ class Load:
     has_relay: bool
     relay_behind_s: float
     frames_shed: int
+    stolen_s: float = 0.0
+    """CPU time that a hypervisor gave to others while this machine wanted it."""
 
 
 class Machine(Protocol):

@@ -87,6 +87,15 @@ def test_the_cpu_is_blamed_only_when_it_ran_out(busy, has_relay, behind_s, shed,
     assert cause is None if words is None else words in cause
 
 
+def test_a_short_stall_or_a_busy_hypervisor_explains_a_slow_probe():
+    log = LoadLog()
+    for time_s, behind_s, stolen_s in ((0, 0, 0), (1, 0, 0), (2, 0.004, 0), (3, 0.004, 0.3)):
+        log.add(time_s, Load(time_s, (0, 0), True, behind_s, 0, stolen_s))
+    assert log.hiccup(0.5) is None
+    assert "kept waiting" in log.hiccup(1.5)
+    assert "hypervisor" in log.hiccup(2.5)
+
+
 def test_a_transfer_is_cut_to_the_run_or_left_out_with_a_warning():
     scenario = spacenet.load_scenario(ring(duration=12.5, measure={"iperf": [{"at": 10}, {"at": 12}]}))
     assert [(one.at_s, one.duration_s) for one in planned_transfers(scenario)] == [(10, 2)]

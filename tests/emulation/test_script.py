@@ -122,7 +122,7 @@ def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
 )
 def test_under_the_steered_costs_the_planned_path_is_the_only_shortest_and_few_costs_change(cost, selection):
     timeline = timeline_of(**{"emulation.cost": cost, "ground.selection": selection})
-    steering = Steering(timeline.world.nodes, multihomed=selection == "route")
+    steering = Steering(timeline.world.nodes)
     drifts = chances = 0
     for frame in frames_of(timeline):
         before = dict(steering.costs)
@@ -137,6 +137,28 @@ def test_under_the_steered_costs_the_planned_path_is_the_only_shortest_and_few_c
         )
         chances += len(frame.cost)
     assert drifts < 0.05 * chances
+
+
+def test_no_satellite_routes_through_a_station_while_both_links_of_a_handover_look_cheap():
+    timeline = timeline_of()
+    nodes = timeline.world.nodes
+    steering, handovers = Steering(nodes), 0
+    for frame in frames_of(timeline):
+        before = dict(steering.costs)
+        steering.update(frame)
+        if any(nodes.is_station(high) for _, high in frame.draining):
+            handovers += 1
+            halfway = Steering(nodes)
+            halfway.costs = {link: min(cost, before.get(link, cost)) for link, cost in steering.costs.items()}
+            graph = nx.DiGraph()
+            for link in halfway.costs:
+                graph.add_weighted_edges_from(
+                    (a, b, halfway.cost_from(a, link)) for a, b in (link, link[::-1])
+                )
+            for path in filter(None, frame.paths):
+                for way in nx.shortest_path(graph, target=path[0], weight="weight").values():
+                    assert not any(map(nodes.is_station, way[1:-1]))
+    assert handovers
 
 
 def test_start_up_stages_hold_every_link_once_and_leave_few_for_the_last():

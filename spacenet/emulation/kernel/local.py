@@ -109,7 +109,9 @@ class LocalMachine:
         return iproute.route_device(reply) - FIRST_DEVICE_INDEX
 
     def load(self) -> Load:
-        return Load(time.monotonic(), _core_busy_s(), self._shaper.name == "relay", *self._shaper.load())
+        busy_s, stolen_s = zip(*_core_times_s(), strict=True)
+        behind_s, shed = self._shaper.load()
+        return Load(time.monotonic(), busy_s, self._shaper.name == "relay", behind_s, shed, sum(stolen_s))
 
     def close(self) -> None:
         self._stack.close()
@@ -123,9 +125,13 @@ class LocalMachine:
             host.release()
 
 
-def _core_busy_s() -> tuple[float, ...]:
-    """Of each core that we may use. Time stolen by a hypervisor counts as busy: packets wait for it too."""
+def _core_times_s() -> list[tuple[float, float]]:
+    """Busy and stolen time of each core that we may use. Stolen time is busy too: packets wait for it."""
     ours = {f"cpu{core}" for core in os.sched_getaffinity(0)}
     lines = [line.split() for line in Path("/proc/stat").read_text().splitlines() if line.startswith("cpu")]
-    ticks = [sum(map(int, line[1:4] + line[6:9])) for line in lines if line[0] in ours]
-    return tuple(count / os.sysconf("SC_CLK_TCK") for count in ticks)
+    tick_s = 1 / os.sysconf("SC_CLK_TCK")
+    return [
+        (sum(map(int, line[1:4] + line[6:9])) * tick_s, int(line[8]) * tick_s)
+        for line in lines
+        if line[0] in ours
+    ]

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from spacenet.emulation.machine import Load
 
-_SATURATED, _BEHIND = 0.9, 0.2
+_SATURATED, _BEHIND, _STOLEN = 0.9, 0.2, 0.1
 
 
 class LoadLog:
@@ -29,6 +29,12 @@ class LoadLog:
         causes = [cause for before, after in pairwise(loads) if (cause := _cause(before, after))]
         return max(causes, key=causes.count) if causes and 3 * len(causes) >= len(loads) - 1 else None
 
+    def hiccup(self, time_s: float) -> str | None:
+        """As `saturation`, for one packet, which a far shorter stall is enough to hold up."""
+        loads = self._spanning(time_s, time_s)
+        stalled = bool(loads) and loads[-1].relay_behind_s > loads[0].relay_behind_s
+        return self.saturation(time_s, time_s) or ("the relay was kept waiting" if stalled else None)
+
     def _spanning(self, start_s: float, end_s: float) -> list[Load]:
         first = max(0, bisect.bisect_right(self._samples, start_s, key=lambda sample: sample[0]) - 1)
         last = bisect.bisect_left(self._samples, end_s, key=lambda sample: sample[0])
@@ -38,6 +44,8 @@ class LoadLog:
 def _cause(before: Load, after: Load) -> str | None:
     saturated_s = _SATURATED * (after.clock_s - before.clock_s)
     busy_s = [now - then for then, now in zip(before.core_busy_s, after.core_busy_s, strict=False)]
+    if after.stolen_s - before.stolen_s >= _STOLEN * (after.clock_s - before.clock_s):
+        return "the hypervisor withheld this virtual machine's CPU"
     if after.relay_behind_s - before.relay_behind_s >= _BEHIND * (after.clock_s - before.clock_s):
         return "the relay could not keep up"
     if min(busy_s) >= saturated_s:

@@ -77,7 +77,7 @@ class Measurements:
 
     def _ping_limits(self, pinger: Pinger, flow: dict[str, Any]) -> list[tuple[float, str]]:
         disturbed = pinger.disturbed_times_s(_PING_TOLERANCE_MS, self._transfers_s)
-        blamed = [(t, cause) for t in disturbed if (cause := self._bench.load.saturation(t, t))]
+        blamed = [(t, cause) for t in disturbed if (cause := self._bench.load.hiccup(t))]
         if len(blamed) <= _NOTABLE_SHARE * flow["ping"]["sent"]:
             return []
         name = f"ping from {flow['source']} to {flow['destination']}"

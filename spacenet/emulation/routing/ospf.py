@@ -12,7 +12,7 @@ from spacenet.emulation.routing.fleet import Fleet
 from spacenet.emulation.routing.hellos import EarlyHellos
 from spacenet.emulation.routing.router import follows_plan
 from spacenet.emulation.routing.stages import start_up_stages
-from spacenet.emulation.routing.steering import Steering
+from spacenet.emulation.routing.steering import STATION_TOLL, Steering
 from spacenet.emulation.routing.waiting import Waiter
 from spacenet.emulation.script import Frame
 from spacenet.errors import RunError
@@ -26,11 +26,11 @@ class OspfRouter:
         self._machine, self._destinations = machine, set(cast.destinations)
         self._fleet = Fleet(machine, cast.specs)
         self._background = cast.background
-        self._steering = Steering(world.nodes, multihomed=world.scenario.ground.selection == "route")
+        self._steering = Steering(world.nodes)
         self._quick = configs.Timers(hello_s=round(settings.hello_s))
         self._within_s = settings.converge_within_s or 60.0 + len(cast.specs) / 2
         self.lead_s = 25.0 if cast.background else 4.0
-        self.dearest_path: float = configs.MAX_COST - self._steering.toll
+        self.dearest_path: float = configs.MAX_COST - STATION_TOLL
         self.patience_s = self._quick.dead_s + 15.0
         self._told: dict[Link, int] = {}
         self._lit: set[Link] = set()

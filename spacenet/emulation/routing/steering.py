@@ -16,19 +16,19 @@ from spacenet.planning.nodes import Nodes
 
 _MOST_ROUNDS = 30
 
-_STATION_TOLL = 30_000
-"""Added where a station leaves by one of several links, so that no satellite routes through a station."""
+STATION_TOLL = 30_000
+"""Added to the way out of a station, so that no satellite routes through one that has two links, even for
+the moment of a handover. It changes none of the station's own choices."""
 
 
 class Steering:
-    def __init__(self, nodes: Nodes, *, multihomed: bool) -> None:
+    def __init__(self, nodes: Nodes) -> None:
         self.costs: dict[Link, int] = {}
         self._nodes = nodes
-        self.toll = _STATION_TOLL if multihomed else 0
         self._in_use: set[Link] = set()
 
     def cost_from(self, node: int, link: Link) -> int:
-        return min(MAX_COST, self.costs[link] + (self.toll if self._nodes.is_station(node) else 0))
+        return min(MAX_COST, self.costs[link] + (STATION_TOLL if self._nodes.is_station(node) else 0))
 
     def update(self, frame: Frame) -> None:
         costs = {}
