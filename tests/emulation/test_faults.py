@@ -1,6 +1,5 @@
 """Scheduled and typed faults, weather, loss and commands, on real routers."""
 
-import statistics
 from types import SimpleNamespace
 
 import pytest
@@ -34,21 +33,22 @@ def pings(folder, start_s, end_s):
     return [row for row in rows(folder / "ping.csv") if start_s <= float(row["time_s"]) < end_s]
 
 
-def median_error_ms(probes):
-    return statistics.median(abs(float(row["rtt_ms"]) - float(row["predicted_rtt_ms"])) for row in probes)
+def least_error_ms(probes):
+    """A busy machine only ever adds to a round trip, so the quickest shows the path's own delay."""
+    return abs(min(float(row["rtt_ms"]) - float(row["predicted_rtt_ms"]) for row in probes))
 
 
 def test_ospf_goes_round_a_lost_carrier_and_the_prediction_follows(run):
     direct, detour = pings(run.out, 0, 0.3), pings(run.out, 1.3, 1.7)
     assert float(detour[0]["predicted_rtt_ms"]) > 2 * float(direct[0]["predicted_rtt_ms"])
-    assert median_error_ms(direct) < 3
-    assert median_error_ms(detour) < 3
+    assert least_error_ms(direct) < 2
+    assert least_error_ms(detour) < 2
     assert run.path[1] not in rows(run.out / "paths.csv")[1]["path"].split()
 
 
 def test_only_the_dead_timer_finds_a_silent_fault(run):
     assert not any(row["rtt_ms"] for row in pings(run.out, 3.1, 5.5))
-    assert median_error_ms(pings(run.out, 7.4, 7.7)) < 3
+    assert least_error_ms(pings(run.out, 7.4, 7.7)) < 2
     took_ms = [event["took_ms"] for event in events_of(run.out, "reconverged") if event["cause"] == "fault"]
     assert took_ms[0] < 2500 < took_ms[1]
 

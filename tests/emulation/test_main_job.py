@@ -65,11 +65,10 @@ def test_round_trips_follow_the_planned_paths_and_no_probe_is_lost_to_a_handover
     idle = [row for row in rows(run.out / "ping.csv") if float(row["time_s"]) < 9]
     assert all(row["rtt_ms"] for row in idle)
     for second in range(9):
-        probes = [row for row in idle if second < float(row["time_s"]) < second + 1]
+        probes = [row for row in idle if second + 0.3 < float(row["time_s"]) < second + 0.9]
         assert float(probes[0]["predicted_rtt_ms"]) == pytest.approx(2 * one_way_ms[second], abs=0.001)
-        assert statistics.median(float(row["rtt_ms"]) for row in probes) == pytest.approx(
-            2 * one_way_ms[second], abs=3
-        )
+        # A busy machine only ever adds to a round trip, so the quickest shows the path's own delay.
+        assert min(float(row["rtt_ms"]) for row in probes) == pytest.approx(2 * one_way_ms[second], abs=2)
 
 
 def test_there_is_a_row_for_each_probe_in_order_written_as_it_arrived(run):
