@@ -42,7 +42,19 @@ def run_in_guest(argv, scratch):
     (tree / "init").chmod(0o755)
     subprocess.run("find . | cpio --quiet -o -H newc >../initrd", shell=True, cwd=tree, check=True)
     share = "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
-    qemu = ["qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nic", "none", "-nographic", "-no-reboot"]
+    qemu = [
+        "qemu-system-x86_64",
+        "-accel",
+        "tcg",
+        "-cpu",
+        "Nehalem",
+        "-m",
+        "1024",
+        "-nic",
+        "none",
+        "-nographic",
+        "-no-reboot",
+    ]
     boot = [
         "-kernel",
         image,

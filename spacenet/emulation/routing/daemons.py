@@ -13,6 +13,12 @@ FRR_USER = "frr"
 _FRR_FOLDERS = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/lib/frr", "/usr/local/sbin")
 _LOG_LINES = 10
 
+# Saves 0.4 MB a node. Not for ospfd, which spends much of its time in malloc.
+_THRIFTY_MALLOC = ":".join(
+    f"glibc.malloc.{setting}"
+    for setting in ("arena_max=1", "mmap_threshold=16384", "tcache_count=0", "mxfast=0", "top_pad=0")
+)
+
 # The daemons see their usual paths, each a private mount. vtysh then works on a node with no options,
 # AppArmor's profiles allow them, and the host's own FRR is never touched.
 _PRIVATE = {"frr-etc": "/etc/frr", "frr-log": "/var/log/frr", "frr-lib": "/var/lib/frr"}
@@ -58,9 +64,11 @@ class Daemons:
             # A daemon's memory otherwise grows with the limit on open files.
             *("--vty_port", "0", "--limit-fds", "128"),
         ]
+        env = {**os.environ, "GLIBC_TUNABLES": _THRIFTY_MALLOC} if name == "zebra" else None
         with self._new_file(self._log(name), "").open("ab") as log:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             self._processes[name] = self._machine.spawn(
-                self.node.index, argv, daemon=True, stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd="/"
+                self.node.index, argv, daemon=True, cwd="/", env=env, **streams
             )
 
     def process(self, name: str) -> "subprocess.Popen[Any]":
