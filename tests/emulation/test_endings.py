@@ -156,7 +156,7 @@ def test_a_transfer_that_the_cpu_cannot_carry_says_so(tmp_path):
     with api.emulate(ring(duration=2, measure=measure, **more), out=tmp_path) as net:
         net.wait()
     assert net.summary["emulation"]["cpu_limited"] is True
-    assert "This machine's CPU, not a link" in net.summary["warnings"][0]
+    assert "This machine's CPU, not a link" in " ".join(net.summary["warnings"])
 
 
 def test_a_full_disk_stops_the_run_cleanly(tmp_path):

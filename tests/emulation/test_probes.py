@@ -6,6 +6,7 @@ import spacenet
 from spacenet.emulation.machine import Load
 from spacenet.emulation.probes.iperf import read_interval
 from spacenet.emulation.probes.load import LoadLog
+from spacenet.emulation.probes.measurements import unexplained_delay
 from spacenet.emulation.probes.ping import PingReader, Probe
 from spacenet.emulation.probes.prediction import max_min_fair
 from spacenet.emulation.probes.transfers import check_measurements, planned_transfers, skipped_tests
@@ -94,6 +95,12 @@ def test_a_short_stall_or_a_busy_hypervisor_explains_a_slow_probe():
     assert log.hiccup(0.5) is None
     assert "kept waiting" in log.hiccup(1.5)
     assert "hypervisor" in log.hiccup(2.5)
+
+
+@pytest.mark.parametrize(("error_ms", "warnings"), [(None, 0), (0.3, 0), (25.0, 1)])
+def test_round_trips_far_off_the_plan_are_warned_of_even_with_no_known_cause(error_ms, warnings):
+    flow = {"source": "a", "destination": "b", "ping": {"idle": {"median_error_ms": error_ms}}}
+    assert len(unexplained_delay(flow)) == warnings
 
 
 def test_a_transfer_is_cut_to_the_run_or_left_out_with_a_warning():

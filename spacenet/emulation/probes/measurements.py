@@ -59,7 +59,9 @@ class Measurements:
             )
             flow["iperf"] = [run.figures() for run in self.iperfs if run.transfer.flow == index]
             if flow["ping"]:
-                limited += self._ping_limits(self.pingers[index], flow)
+                blamed = self._ping_limits(self.pingers[index], flow)
+                limited += blamed
+                summary["warnings"] += [] if blamed else unexplained_delay(flow)
             for run in flow["iperf"]:
                 name = f"iperf3 from {run['source']} to {run['destination']} at {run['at_s']:g} s"
                 if cause := run.pop("cpu_detail"):
@@ -82,3 +84,14 @@ class Measurements:
             return []
         name = f"ping from {flow['source']} to {flow['destination']}"
         return [(blamed[0][0], f"{name}: {len(blamed):,} probes were lost or slow while {blamed[0][1]}.")]
+
+
+def unexplained_delay(flow: dict[str, Any]) -> list[str]:
+    """Not every slow machine shows in its own counters: an emulated processor, for one, looks idle."""
+    error_ms = flow["ping"]["idle"]["median_error_ms"]
+    if error_ms is None or error_ms <= _PING_TOLERANCE_MS:
+        return []
+    return [
+        f"Round trips from {flow['source']} to {flow['destination']} are a median of {error_ms:.1f} ms off "
+        "the plan, outside any transfer. Unless traffic of your own filled the links, the machine is too slow."
+    ]
