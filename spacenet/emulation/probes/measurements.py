@@ -93,5 +93,5 @@ def unexplained_delay(flow: dict[str, Any]) -> list[str]:
         return []
     return [
         f"Round trips from {flow['source']} to {flow['destination']} are a median of {error_ms:.1f} ms off "
-        "the plan, outside any transfer. Unless traffic of your own filled the links, the machine is too slow."
+        "the plan, outside any transfer. Unless traffic of your own filled the links, the machine is slow."
     ]
