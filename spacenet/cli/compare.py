@@ -34,7 +34,7 @@ def compare(
     printed: Printed = Format.TEXT,
 ) -> None:
     """Rank topology algorithms on one scenario. No root, no packets."""
-    from spacenet.cli.plan_text import report_hint, satellites_line
+    from spacenet.cli.plan_text import cap_lines, report_hint, satellites_line
     from spacenet.cli.terminal import note, show_progress, warn
     from spacenet.report.comparison import running
     from spacenet.report.comparison.entrants import entrants_of
@@ -54,7 +54,7 @@ def compare(
     for warning in record["warnings"]:
         warn(warning)
     say = print if printed is Format.TEXT else note
-    say("\n".join([satellites_line(record), *record["notes"]]))
+    say("\n".join([satellites_line(record), *record["notes"], *cap_lines(record)]))
     say(f"{record['duration_s']:g} s from {record['start']} in steps of {record['step_s']:g} s\n")
     table = folder.path / f"comparison.{'txt' if printed is Format.TEXT else printed}"
     print(table.read_text(encoding="utf-8"), end="")

@@ -23,6 +23,13 @@ def accounts_line(counts: dict[str, Any], source: str) -> str:
     return f"{counts['read']:,} satellites read from {source}: {counts['used']:,} used, {dropped}"
 
 
+def cap_lines(summary: dict[str, Any]) -> list[str]:
+    cap_mbps = summary["max_rate_mbps"]
+    return (
+        [] if cap_mbps is None else [f"Every link is capped at {cap_mbps:g} Mbit/s (emulation.max_rate_mbps)"]
+    )
+
+
 def print_heading(summary: dict[str, Any]) -> None:
     print(satellites_line(summary))
     print(
@@ -31,8 +38,8 @@ def print_heading(summary: dict[str, Any]) -> None:
     )
     for note in (*summary.get("notes", ()), *summary.get("topology", {}).get("notes", ())):
         print(note)
-    if summary["max_rate_mbps"] is not None:
-        print(f"Every link is capped at {summary['max_rate_mbps']:g} Mbit/s (emulation.max_rate_mbps)")
+    for line in cap_lines(summary):
+        print(line)
     for warning in summary["warnings"]:
         warn(warning)
 

@@ -182,3 +182,8 @@ def test_the_paper_s_scenario_holds_s1_to_s5_from_0823_to_1103():
         single = load_scenario(f"s{number}")
         assert [paper.stations[name] for name in flow] == list(single.stations.values())
     assert number == 5
+
+
+def test_a_cap_on_rates_is_stated_beside_the_capacities(tmp_path):
+    done = spacenet("compare", "s4", "--algorithms", "greedy", "--duration", "2s", "--out", tmp_path)
+    assert "capped at 400 Mbit/s" in done.stdout
