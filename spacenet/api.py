@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spacenet.common.progress import Progress, no_progress
 from spacenet.emulation.routing import check_routing
 from spacenet.errors import InputError, choices
 from spacenet.planning.timeline import Timeline, make_timeline
-from spacenet.progress import Progress, no_progress
 from spacenet.results.folder import RunFolder
 from spacenet.results.measured import read_columns
 from spacenet.results.records import RunSummary, read_record

@@ -26,6 +26,8 @@ LAYERS = [
     "links",
     "orbits",
     "scenario",
+    "readers",
+    "common",
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -19,9 +19,9 @@ def calibrate(
 
     from spacenet.cli.terminal import show_progress
     from spacenet.experiments import calibration
+    from spacenet.readers.recordings.reading import read_recording
     from spacenet.report.output import check_unused, replacing
     from spacenet.scenario.access import profile_yaml
-    from spacenet.scenario.recordings.reading import read_recording
 
     check_unused(out)
     scenario = options.scenario_from(source, elements, algorithm, None, assignments)

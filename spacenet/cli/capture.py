@@ -46,7 +46,7 @@ def capture(
 
 
 def _new_file(path: Path) -> "contextlib.AbstractContextManager[object]":
-    from spacenet.caller import give_to_caller
+    from spacenet.common.caller import give_to_caller
 
     try:
         file = path.open("xb")

@@ -30,7 +30,7 @@ from spacenet.cli import (
     stop,
     validate,
 )
-from spacenet.code_cache import spare_the_owner
+from spacenet.common.code_cache import spare_the_owner
 from spacenet.errors import Interrupted, RunError, SpaceNetError
 from spacenet.version import __version__
 

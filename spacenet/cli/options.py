@@ -97,7 +97,7 @@ def live_run(folder: Path | None) -> "LiveRun":
 
 
 def seconds(flag: str, text: str) -> float:
-    from spacenet.scenario.units import parse_duration_s
+    from spacenet.readers.units import parse_duration_s
 
     try:
         return parse_duration_s(text)

@@ -1,5 +1,5 @@
 from spacenet.cli import options
-from spacenet.memory import require_room_for_libraries
+from spacenet.common.memory import require_room_for_libraries
 
 
 def plan(

@@ -10,8 +10,8 @@ from rich import progress as bars
 from rich.cells import cell_len
 from rich.console import Console
 
-from spacenet.progress import Progress
-from spacenet.rates import rate_decimals
+from spacenet.common.progress import Progress
+from spacenet.common.rates import rate_decimals
 
 _LONGEST_SILENCE_S = 30.0
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from spacenet.arrays import Bools
+from spacenet.common.arrays import Bools
 from spacenet.emulation.machines.interface import Machine, NodeSpec
 from spacenet.emulation.priority import put_thread_first
 from spacenet.planning.timeline import Timeline

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.emulation.context import Clock, NodeSelection
 from spacenet.emulation.machines.interface import MachineFactory
 from spacenet.emulation.machines.local.limits import Room, RunSize, require_room, room

@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from spacenet.common.progress import Progress, no_progress
 from spacenet.emulation.checks import require_fit_host
 from spacenet.emulation.measure.transfers import check_measurements
 from spacenet.errors import RunError
 from spacenet.planning.outcome import has_any_path, outage_warnings
 from spacenet.planning.timeline import Timeline, load_world, make_timeline
-from spacenet.progress import Progress, no_progress
 from spacenet.results.folder import RunFolder
 from spacenet.results.writing import write_inputs, write_plan, write_summary, write_timeline
 from spacenet.scenario.schema import Scenario

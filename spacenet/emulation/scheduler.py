@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.emulation.machines.interface import Direction, Link, LinkState, Phase
 from spacenet.emulation.pacing import UpcomingLink, links_to_keep_dark, links_to_prepare
 from spacenet.links.queues import buffer_bytes, bundle_packets, terminal_queue

@@ -4,13 +4,13 @@ import logging
 
 import numpy as np
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.addresses import node_spec
 from spacenet.emulation.context import NodeSelection
 from spacenet.emulation.routing import ROUTERS, router_class
 from spacenet.planning.conditions import named_nodes
 from spacenet.planning.corridor import corridor
 from spacenet.planning.timeline import Timeline
-from spacenet.progress import Progress
 
 _log = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.addresses import control_traffic_over
 from spacenet.emulation.context import Clock, NodeSelection, RunContext
 from spacenet.emulation.control.registry import ScratchFolder
@@ -20,7 +21,6 @@ from spacenet.emulation.timetables import TimetableFeed, timed_terminals
 from spacenet.errors import RunError
 from spacenet.planning.expected import Expectation
 from spacenet.planning.timeline import Timeline
-from spacenet.progress import Progress
 from spacenet.results.journal import Journal
 from spacenet.results.logs import RunLogs
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spacenet.arrays import Bools
+from spacenet.common.arrays import Bools
 from spacenet.emulation.controller import Controller
 from spacenet.emulation.machines.interface import MachineInfo
 from spacenet.emulation.measure.measurements import Measurements

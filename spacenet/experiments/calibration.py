@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
+from spacenet.common.progress import Progress, no_progress
 from spacenet.errors import InputError
 from spacenet.links.access import SlottedLink
 from spacenet.links.replay import ReplayedLink
@@ -21,12 +22,11 @@ from spacenet.links.timetable import DOWN, UP
 from spacenet.planning.expected import Expectation, round_trips_ms
 from spacenet.planning.outcome import outage_warnings
 from spacenet.planning.timeline import make_timeline
-from spacenet.progress import Progress, no_progress
+from spacenet.readers.recordings.recording import LinkRecording
+from spacenet.readers.section import Origin
 from spacenet.results.round_trips import w1_ms
 from spacenet.scenario.access import IDEAL, Access, resolve_access
-from spacenet.scenario.recordings.recording import LinkRecording
 from spacenet.scenario.schema import Scenario
-from spacenet.scenario.section import Origin
 
 _LEAST_SLOTS, _LEAST_PROBES_A_SLOT = 8, 8
 _SIMULATED_SLOTS = 400

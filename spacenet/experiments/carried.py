@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys, links_from_keys
+from spacenet.common.progress import Progress, no_progress
 from spacenet.experiments.demand import DemandMatrix
 from spacenet.planning.ground import path_hops
 from spacenet.planning.network import Links
@@ -13,7 +14,6 @@ from spacenet.planning.routes import Routes
 from spacenet.planning.sharing import max_min_mbps
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import NO_LINKS
-from spacenet.progress import Progress, no_progress
 
 _FULL = 1 - 1e-9
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from rich.cells import cell_len
 
-from spacenet.arrays import Bools, Floats
+from spacenet.common.arrays import Bools, Floats
 from spacenet.experiments.carried import Carried
 from spacenet.experiments.demand import DemandMatrix
 from spacenet.experiments.metrics import (
@@ -27,11 +27,11 @@ from spacenet.experiments.metrics import (
 from spacenet.experiments.traffic_tables import extremes, traffic_csvs, traffic_warnings
 from spacenet.planning.routes import NO_COVERAGE
 from spacenet.planning.world import World
+from spacenet.readers.files.cells import text_cell
+from spacenet.readers.units import number_text
 from spacenet.results.folder import RunFolder
 from spacenet.results.tables import csv_text
 from spacenet.results.writing import Summary, write_json
-from spacenet.scenario.files.cells import text_cell
-from spacenet.scenario.units import number_text
 
 FORMAT = 1
 RECORD_FILE = "comparison.json"

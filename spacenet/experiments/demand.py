@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.orbits.frames import EARTH_MEAN_RADIUS_KM, zenith_ecef
-from spacenet.scenario.limits import MOST_FLOWS, MOST_PATHS
-from spacenet.scenario.places.cities import all_cities
+from spacenet.readers.limits import MOST_FLOWS, MOST_PATHS
+from spacenet.readers.places.cities import all_cities
 from spacenet.scenario.schema import Scenario
 
 # About twice what a satellite's four radio links can take, so that the topology limits the total.

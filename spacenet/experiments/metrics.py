@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.rates import rate_decimals
 from spacenet.links.budget import delay_ms
 from spacenet.orbits.frames import EARTH_MEAN_RADIUS_KM, angle_between_rad
 from spacenet.planning.conditions import Conditions
@@ -15,7 +16,6 @@ from spacenet.planning.network import isl_links
 from spacenet.planning.routes import NO_COVERAGE, OK, PARTITIONED, Routes
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
-from spacenet.rates import rate_decimals
 
 Measures = dict[str, float | None]
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
+from spacenet.common.progress import Progress, no_progress
 from spacenet.errors import InputError, choices
 from spacenet.experiments.carried import Carried, carry
 from spacenet.experiments.comparison import BOUND, Comparison
@@ -23,7 +24,6 @@ from spacenet.orbits.constellation import Constellation
 from spacenet.planning.conditions import Schedule
 from spacenet.planning.timeline import Timeline, load_world, make_timeline
 from spacenet.planning.world import NO_LINKS, World
-from spacenet.progress import Progress, no_progress
 from spacenet.results.folder import RunFolder
 from spacenet.results.writing import Summary, plan_summary, write_plan
 from spacenet.scenario.network import split_plugin

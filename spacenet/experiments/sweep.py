@@ -20,11 +20,11 @@ from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.loading import load_constellation
 from spacenet.orbits.omm import omm_csv
 from spacenet.planning.timeline import load_world
+from spacenet.readers.section import Origin
+from spacenet.readers.units import instant_text, parse_duration_s
+from spacenet.readers.yaml_text import read_yaml
 from spacenet.scenario.loading import load_scenario
 from spacenet.scenario.schema import Scenario
-from spacenet.scenario.section import Origin
-from spacenet.scenario.units import instant_text, parse_duration_s
-from spacenet.scenario.yaml_text import read_yaml
 from spacenet.version import __version__
 
 _MOST_POINTS = 10_000

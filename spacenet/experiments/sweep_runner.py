@@ -9,15 +9,15 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
+from spacenet.common.progress import Progress
+from spacenet.common.subprocesses import process_pool
 from spacenet.errors import RunError, SpaceNetError
 from spacenet.experiments.comparison import Record
 from spacenet.experiments.remote import PlanRunner, input_files, run_remotely
 from spacenet.experiments.runner import compare_plans
 from spacenet.experiments.sweep import SweepPoint
-from spacenet.progress import Progress
 from spacenet.results.folder import RunFolder
 from spacenet.results.writing import write_json
-from spacenet.subprocesses import process_pool
 
 POINTS_FOLDER = "points"
 _MARK = f"{POINTS_FOLDER}/sweep"

@@ -13,10 +13,10 @@ from scipy.special import stdtrit
 from spacenet.experiments.comparison import Record, aligned
 from spacenet.experiments.metrics import Column, columns_of
 from spacenet.experiments.sweep import Axis, Cell, SweepPoint
+from spacenet.readers.files.cells import text_cell
 from spacenet.results.folder import RunFolder
 from spacenet.results.tables import csv_text
 from spacenet.results.writing import write_json
-from spacenet.scenario.files.cells import text_cell
 from spacenet.version import __version__
 
 CONFIDENCE = 0.95

@@ -9,8 +9,8 @@ import numpy as np
 from spacenet.experiments.carried import Carried
 from spacenet.experiments.demand import DemandMatrix
 from spacenet.planning.nodes import Nodes
+from spacenet.readers.files.cells import text_cell
 from spacenet.results.tables import csv_text
-from spacenet.scenario.files.cells import text_cell
 
 Record = dict[str, Any]
 _MOST_LISTED = 5

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.links.timetable import UP, Timetable
 from spacenet.scenario.access import Access
 

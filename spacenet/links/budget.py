@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from spacenet.arrays import Floats
-from spacenet.compiled import inlined
+from spacenet.common.arrays import Floats
+from spacenet.common.compiled import inlined
 from spacenet.scenario.network import Radio
 
 LIGHT_KM_PER_S = 299_792.458

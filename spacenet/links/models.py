@@ -12,12 +12,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
+from spacenet.common.user_code import UserCode
 from spacenet.errors import choices
 from spacenet.links import budget
 from spacenet.scenario.network import LinkKind, split_plugin
 from spacenet.scenario.schema import Scenario
-from spacenet.user_code import UserCode
 
 
 class LinkModel(Protocol):

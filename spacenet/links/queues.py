@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
-from spacenet.rates import ETHERNET_HEADER_BYTES
+from spacenet.common.arrays import Floats, Ints
+from spacenet.common.rates import ETHERNET_HEADER_BYTES
 from spacenet.scenario.experiment import Emulation
 from spacenet.scenario.schema import Scenario
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 
 _EFFECTIVE_EARTH_KM = 8500.0  # P.618, step 2.
 

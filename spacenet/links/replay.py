@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.links.timetable import DOWN, UP, Timetable
-from spacenet.scenario.recordings.recording import LinkRecording
+from spacenet.readers.recordings.recording import LinkRecording
 
 _MBPS_PER_CHANCE_A_MS = 1504 * 8 / 1000
 """Mahimahi's packet."""

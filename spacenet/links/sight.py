@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spacenet.arrays import Bools, Bytes, Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bools, Bytes, Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 
 ATMOSPHERE_RADIUS_KM = 6378.0 + 50.0
 SLACK_KM = 0.001

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints, link_keys, links_from_keys
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Floats, Ints, link_keys, links_from_keys
+from spacenet.common.compiled import compiled, inlined
 from spacenet.links.sight import SLACK_KM
 from spacenet.orbits.frames import WGS84_FLATTENING, WGS84_RADIUS_KM
 

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 from spacenet.links.budget import NEAREST_KM
 from spacenet.orbits.constellation import Constellation
 

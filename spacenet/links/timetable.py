@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 
 DOWN, UP = 0, 1
 """As the columns of a ground link's rates."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from sgp4.api import Satrec, SatrecArray, jday
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.orbits.decay import Lifetimes
 from spacenet.orbits.elements import Elements
 from spacenet.orbits.frames import teme_to_ecef_km

@@ -12,7 +12,7 @@ import numpy as np
 from sgp4.api import Satrec
 from sgp4.earth_gravity import wgs72
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.orbits.elements import ABSURD, DECAYED, Elements
 
 LOWEST_PERIGEE_KM = 80.0

@@ -13,12 +13,12 @@ import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
-from spacenet.caller import caller_home, give_to_caller, make_folders
+from spacenet.common.caller import caller_home, give_to_caller, make_folders
 from spacenet.errors import HostError, InputError
 from spacenet.orbits.elements import Records
 from spacenet.orbits.reading import parse_elements
-from spacenet.scenario.files.text import excerpt, read_bytes
-from spacenet.scenario.limits import MIB, MOST_ELEMENT_BYTES
+from spacenet.readers.files.text import excerpt, read_bytes
+from spacenet.readers.limits import MIB, MOST_ELEMENT_BYTES
 from spacenet.version import __version__
 
 _log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from sgp4.api import WGS72, Satrec
 from sgp4.earth_gravity import wgs72
 
 from spacenet.errors import InputError
-from spacenet.scenario.limits import MOST_RECORDS
+from spacenet.readers.limits import MOST_RECORDS
 
 _SGP4_DAY_ZERO = datetime(1949, 12, 31, tzinfo=UTC)
 _RAD_PER_MIN_PER_REV_PER_DAY = 2 * math.pi / 1440

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from sgp4.propagation import gstime
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 
 EARTH_MEAN_RADIUS_KM = 6371.0088
 WGS84_RADIUS_KM = 6378.137

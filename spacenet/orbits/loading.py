@@ -21,10 +21,10 @@ from spacenet.orbits.elements import (
     Elements,
     Records,
 )
+from spacenet.readers.files.text import read_bytes
+from spacenet.readers.limits import MOST_ELEMENT_BYTES
+from spacenet.readers.units import instant_text
 from spacenet.scenario.constellation import ConstellationSpec, Select, is_download, number_range
-from spacenet.scenario.files.text import read_bytes
-from spacenet.scenario.limits import MOST_ELEMENT_BYTES
-from spacenet.scenario.units import instant_text
 
 # SGP4's error grows by kilometres a day in a low orbit, so a week puts a satellite tens of km off.
 _STALE = timedelta(days=7)

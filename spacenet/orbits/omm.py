@@ -11,9 +11,9 @@ from sgp4.alpha5 import from_alpha5
 
 from spacenet.errors import InputError
 from spacenet.orbits.elements import MALFORMED, Elements, Records
-from spacenet.scenario.files.cells import cell_text, column_key, is_error_cell, parse_number, text_cell
-from spacenet.scenario.files.json_text import json_documents, text_decoder
-from spacenet.scenario.files.table import (
+from spacenet.readers.files.cells import cell_text, column_key, is_error_cell, parse_number, text_cell
+from spacenet.readers.files.json_text import json_documents, text_decoder
+from spacenet.readers.files.table import (
     FirstRow,
     find_start,
     is_comment,
@@ -22,10 +22,10 @@ from spacenet.scenario.files.table import (
     trimmed,
     with_header_apart,
 )
-from spacenet.scenario.files.text import clean_name, excerpt, filled_lines
-from spacenet.scenario.files.xml_text import XmlReader
-from spacenet.scenario.limits import MOST_NESTING
-from spacenet.scenario.units import parse_date
+from spacenet.readers.files.text import clean_name, excerpt, filled_lines
+from spacenet.readers.files.xml_text import XmlReader
+from spacenet.readers.limits import MOST_NESTING
+from spacenet.readers.units import parse_date
 
 NUMBERS = {
     "MEAN_MOTION": "mean_motion_rev_per_day",

@@ -12,9 +12,9 @@ from spacenet.orbits.omm import (
     read_omm_xml,
 )
 from spacenet.orbits.tle import TLE_LINE, read_tle
-from spacenet.scenario.files.json_text import json_start
-from spacenet.scenario.files.text import to_text, unrecognised
-from spacenet.scenario.limits import MOST_ELEMENT_BYTES
+from spacenet.readers.files.json_text import json_start
+from spacenet.readers.files.text import to_text, unrecognised
+from spacenet.readers.limits import MOST_ELEMENT_BYTES
 
 _HEAD = 100_000  # Characters searched for the format: far more than any title, and quick to scan.
 

@@ -9,8 +9,8 @@ import numpy as np
 from spacenet.errors import InputError
 from spacenet.orbits.elements import Elements
 from spacenet.orbits.loading import choose_satellites, read_source
+from spacenet.readers.units import instant_text, parse_instant
 from spacenet.scenario.constellation import SHELL_TOLERANCE, ConstellationSpec
-from spacenet.scenario.units import instant_text, parse_instant
 
 # A shell reaches as far as `select` does around one value, so that its figures select it again.
 _REACH = np.array([SHELL_TOLERANCE["inclination_deg"], SHELL_TOLERANCE["altitude_km"]])

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from sgp4.alpha5 import from_alpha5
 
 from spacenet.orbits.elements import BAD_CHECKSUM, MALFORMED, Elements, Records
-from spacenet.scenario.files.text import clean_name, filled_lines
+from spacenet.readers.files.text import clean_name, filled_lines
 
 _LENGTH = 69
 _ORBIT_LENGTH = 63  # Of the second line, without its count of revolutions and its checksum.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from sgp4.earth_gravity import wgs72
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.links.sight import feasible_pairs, horizon_km, measure_links
 from spacenet.planning.conditions import Conditions
 from spacenet.planning.network import LEAST_RATE_MBPS

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spacenet.arrays import Bools, Ints, link_keys
+from spacenet.common.arrays import Bools, Ints, link_keys
 from spacenet.errors import InputError
 from spacenet.planning.nodes import Nodes, Target
+from spacenet.readers.section import KeyPath
 from spacenet.scenario.schema import Scenario
-from spacenet.scenario.section import KeyPath
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from spacenet.arrays import Bools, Ints
+from spacenet.common.arrays import Bools, Ints
+from spacenet.common.progress import Progress, no_progress
 from spacenet.planning.conditions import named_nodes
 from spacenet.planning.detours import detour_uses
 from spacenet.planning.network import Links
 from spacenet.planning.timeline import Timeline
-from spacenet.progress import Progress, no_progress
 
 _LINEAR_S = 1.0
 """Over this long, delays are linear in time to a microsecond, so a path best at both ends is best between."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 from spacenet.planning.conditions import Conditions
 from spacenet.planning.network import Links
 from spacenet.planning.nodes import TERMINAL

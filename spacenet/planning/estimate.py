@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spacenet.common.memory import free_memory_mb, ulimit_room_mb
 from spacenet.errors import HostError
 from spacenet.links.models import link_model
 from spacenet.links.sight import horizon_km
-from spacenet.memory import free_memory_mb, ulimit_room_mb
 from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.walker import EPOCH, walker_elements
 from spacenet.planning.lazy_orbits import gains_from_lazy_orbits

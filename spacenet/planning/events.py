@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Ints
+from spacenet.common.arrays import Ints
 from spacenet.planning.conditions import Schedule
 from spacenet.planning.nodes import Nodes
 from spacenet.planning.timeline import Timeline

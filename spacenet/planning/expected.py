@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.links.access import Draw
 from spacenet.links.models import loss_percent
 from spacenet.links.timetable import DOWN, UP, Timetable

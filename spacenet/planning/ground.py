@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, is_among, link_keys
+from spacenet.common.arrays import Bools, Floats, Ints, is_among, link_keys
 from spacenet.links.access import SlottedLink
 from spacenet.links.replay import ReplayedLink
 from spacenet.links.sky import Sites, Sky
@@ -15,7 +15,7 @@ from spacenet.orbits.constellation import Constellation
 from spacenet.planning.network import LEAST_RATE_MBPS, Links, capped_mbps, fibre_links
 from spacenet.planning.nodes import GATEWAY, POP, TERMINAL, Nodes
 from spacenet.planning.routes import Routes
-from spacenet.scenario.recordings.reading import read_recording
+from spacenet.readers.recordings.reading import read_recording
 from spacenet.scenario.schema import Scenario
 
 NO_LINKS: Ints = np.empty((0, 2), np.int64)

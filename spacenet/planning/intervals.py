@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spacenet.arrays import Bools, Ints, is_among, link_keys, links_from_keys
+from spacenet.common.arrays import Bools, Ints, is_among, link_keys, links_from_keys
 
 
 @dataclass(frozen=True)

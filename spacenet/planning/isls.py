@@ -6,7 +6,8 @@ from dataclasses import astuple, dataclass, field
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints, kept_rows, link_keys
+from spacenet.common.arrays import Floats, Ints, kept_rows, link_keys
+from spacenet.common.progress import Progress
 from spacenet.links.models import link_model
 from spacenet.links.sight import SLACK_KM, feasibility_margin_km
 from spacenet.links.sky import NO_SATELLITE, Sky
@@ -14,7 +15,6 @@ from spacenet.links.slew import can_track
 from spacenet.planning.conditions import Conditions
 from spacenet.planning.pointing import Pointing
 from spacenet.planning.world import NO_LINKS, World
-from spacenet.progress import Progress
 from spacenet.scenario.schema import Scenario
 from spacenet.topology.plugin import Plugin
 from spacenet.topology.registry import algorithm_name, find_algorithm

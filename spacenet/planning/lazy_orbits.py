@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
+from spacenet.common.arrays import Bools, Floats, Ints
 from spacenet.links.models import LaserLink, RadioLink, link_model
 from spacenet.links.sight import SLACK_KM
 from spacenet.planning.conditions import Conditions

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.errors import InputError
 from spacenet.orbits.frames import EARTH_MEAN_RADIUS_KM, angle_between_rad, geodetic_to_ecef_km, zenith_ecef
-from spacenet.scenario.files.times import is_dated
+from spacenet.readers.files.times import is_dated
+from spacenet.readers.stations import FASTEST_KMH, Station, Track
+from spacenet.readers.units import instant_text
 from spacenet.scenario.schema import Scenario
-from spacenet.scenario.stations import FASTEST_KMH, Station, Track
-from spacenet.scenario.units import instant_text
 
 _LONGEST_LEG_RAD = math.radians(179.9)  # Between opposite points, every direction is a great circle.
 _LEAST_JUMP_KM = 1.0  # A shorter one is the noise of a receiver that reports many times a second.
@@ -106,7 +106,7 @@ class Motion:
         return replace(course, time_s=np.array([0.0, takes_s]) - under_way_s)
 
     def _recorded(self, name: str, elevation_m: float, file: str, under_way_s: float | None) -> Course:
-        from spacenet.scenario.places.tracks import read_track
+        from spacenet.readers.places.tracks import read_track
 
         if not os.path.exists(file):
             raise self._error(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
+from spacenet.common.arrays import Bools, Floats, Ints
 from spacenet.links import budget
 from spacenet.links.models import link_model
 from spacenet.links.sight import measure_links

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Bools
+from spacenet.common.arrays import Bools
 from spacenet.errors import InputError, choices
 from spacenet.orbits.constellation import Constellation
 from spacenet.scenario.schema import Scenario

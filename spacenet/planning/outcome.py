@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Bools, Bytes, Floats
+from spacenet.common.arrays import Bools, Bytes, Floats
 from spacenet.planning.advice import NONE_OVERHEAD, coverage_advice, why_partitioned, why_unlinked
 from spacenet.planning.nodes import Target
 from spacenet.planning.routes import NO_COVERAGE, OK, PARTITIONED

@@ -14,15 +14,15 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
 
+from spacenet.common.progress import Progress
+from spacenet.common.user_code import UserCode
 from spacenet.errors import InputError
 from spacenet.planning.conditions import named_nodes
 from spacenet.planning.forwarding import Ends, ForwardingTally, Journey, PathChange, Weights, journeys
 from spacenet.planning.network import Links
 from spacenet.planning.routes import Routes
 from spacenet.planning.world import World
-from spacenet.progress import Progress
 from spacenet.scenario.network import split_plugin
-from spacenet.user_code import UserCode
 
 T = TypeVar("T")
 Tables = dict[int, dict[int, Weights]]

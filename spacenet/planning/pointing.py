@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints, link_keys
+from spacenet.common.arrays import Floats, Ints, link_keys
 from spacenet.topology.window import ReservedLinks
 
 # Sight is checked at least this often while a link points. Only a graze can break it for a shorter time.

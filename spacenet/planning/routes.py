@@ -6,8 +6,8 @@ from typing import overload
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.compiled import compiled
 from spacenet.planning.network import Links
 from spacenet.planning.trees import NO_LINK, Entries, cheapest_trees, graph_of
 

@@ -4,8 +4,8 @@ import heapq
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Floats, Ints
+from spacenet.common.compiled import compiled
 
 
 def max_min_mbps(offsets: Ints, links: Ints, capacity_mbps: Floats, demand_mbps: Floats) -> Floats:

@@ -4,7 +4,8 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from spacenet.arrays import Bools, Floats, Ints
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.progress import Progress, no_progress
 from spacenet.links.models import link_model
 from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.loading import load_constellation
@@ -17,7 +18,6 @@ from spacenet.planning.network import Links, isl_links
 from spacenet.planning.own_routing import PlannedForwarding, RoutingCode, follow_function, load_routing
 from spacenet.planning.routes import RouteHistory, Routes
 from spacenet.planning.world import NO_LINKS, World
-from spacenet.progress import Progress, no_progress
 from spacenet.scenario.network import LINK_KINDS
 from spacenet.scenario.schema import Scenario
 from spacenet.topology.window import Algorithm

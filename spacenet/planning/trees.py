@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 from spacenet.planning.network import Links
 
 NO_LINK = -1

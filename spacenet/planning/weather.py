@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.links import rain
 from spacenet.orbits.frames import zenith_ecef
 from spacenet.planning.conditions import Conditions, Weather

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, kept_rows
+from spacenet.common.arrays import Bools, Floats, Ints, kept_rows
 from spacenet.errors import InputError
 from spacenet.links.models import link_model
 from spacenet.links.sky import NO_SATELLITE, Sites, Sky

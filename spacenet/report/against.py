@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, link_keys
+from spacenet.common.arrays import Bools, Floats, link_keys
 from spacenet.errors import InputError
+from spacenet.readers.recordings.reading import LEAST_SAMPLES, read_recording
+from spacenet.readers.units import instant_text
 from spacenet.report import words
 from spacenet.report.agreement import outside_transfers
 from spacenet.report.inputs import SHARES, ReportInputs
@@ -23,9 +25,7 @@ from spacenet.results.round_trips import (
     slot_figures,
     w1_ms,
 )
-from spacenet.scenario.recordings.reading import LEAST_SAMPLES, read_recording
 from spacenet.scenario.schema import Flow
-from spacenet.scenario.units import instant_text
 
 Figures = dict[str, float | None]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtr, bdtrc
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.emulation.measure.transfers import under_load
 from spacenet.results.measured import IperfSeconds, Probes
 from spacenet.results.reading import Run

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.errors import HostError
 
 COAST_CREDIT = "Coastlines: GSHHG (Wessel and Smith), LGPL 3.0 or later"

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.errors import InputError, choices
 from spacenet.experiments.comparison import FORMAT, RECORD_FILE, Record
 from spacenet.experiments.sweep_runner import is_sweep
+from spacenet.readers.units import instant_text, parse_duration_s, parse_instant
 from spacenet.results.reading import Run
 from spacenet.results.records import CommonSummary, read_record
 from spacenet.results.tables import damaged
 from spacenet.scenario.network import split_plugin
 from spacenet.scenario.schema import Flow
-from spacenet.scenario.units import instant_text, parse_duration_s, parse_instant
 
 SHARES = np.linspace(0, 1, 201)
 

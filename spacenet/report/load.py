@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.emulation.measure.transfers import planned_transfers, sender_and_receiver
 from spacenet.links.queues import buffer_bytes, terminal_queue
 from spacenet.results.measured import NO_SECONDS, IperfSeconds, LinkTraffic

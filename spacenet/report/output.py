@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
-from spacenet.caller import give_to_caller, make_folders
+from spacenet.common.caller import give_to_caller, make_folders
 from spacenet.errors import HostError, InputError
 
 _PAGE_MARK = b'<meta name="generator" content="SpaceNet'

@@ -3,11 +3,11 @@
 import math
 from collections import defaultdict
 
+from spacenet.common.rates import rate_decimals
 from spacenet.planning.events import Record
 from spacenet.planning.world import World
-from spacenet.rates import rate_decimals
+from spacenet.readers.units import number_text
 from spacenet.scenario.schema import Flow
-from spacenet.scenario.units import number_text
 
 NOTHING = "–"
 

@@ -11,7 +11,7 @@ from itertools import count
 from pathlib import Path
 from typing import IO
 
-from spacenet.caller import give_to_caller, make_folders
+from spacenet.common.caller import give_to_caller, make_folders
 from spacenet.errors import HostError, InputError, RunError
 
 _log = logging.getLogger(__name__)

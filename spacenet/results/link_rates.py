@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.links.budget import NEAREST_KM
 from spacenet.links.models import SampledLink, UserLink, link_model, loss_percent
 from spacenet.planning.conditions import Schedule

@@ -7,7 +7,7 @@ import threading
 import time
 from pathlib import Path
 
-from spacenet.caller import give_to_caller, make_folders
+from spacenet.common.caller import give_to_caller, make_folders
 from spacenet.results.folder import RunFolder
 
 CONTROLLER_LOG = "controller.log"

@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
+from spacenet.common.arrays import Bools, Floats, Ints
 from spacenet.planning.nodes import Nodes
+from spacenet.readers.files.cells import cell_text
 from spacenet.results.tables import COLUMNS, finite, finite_or_nan, read_table
-from spacenet.scenario.files.cells import cell_text
 from spacenet.scenario.schema import Flow
 
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Bytes, Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bytes, Floats, Ints
+from spacenet.common.compiled import compiled, inlined
+from spacenet.common.progress import Progress
 from spacenet.planning.routes import OK, STATUSES
 from spacenet.planning.timeline import Timeline
-from spacenet.progress import Progress
+from spacenet.readers.files.cells import text_cell
+from spacenet.readers.units import number_text
 from spacenet.results.tables import csv_text
-from spacenet.scenario.files.cells import text_cell
-from spacenet.scenario.units import number_text
 
 _ZERO, _POINT, _SPACE, _NEWLINE, _COMMA = b"0. \n,"
 _MOST_UNITS = 1e12

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.omm import read_omm_csv
 from spacenet.planning.conditions import Schedule, read_schedule
@@ -21,15 +21,15 @@ from spacenet.planning.intervals import LinkIntervals
 from spacenet.planning.network import Links, isl_links
 from spacenet.planning.routes import STATUSES
 from spacenet.planning.world import World
+from spacenet.readers.files.cells import cell_text, text_cell
+from spacenet.readers.units import parse_instant
 from spacenet.results.link_rates import use_sampled_models
 from spacenet.results.measured import IperfSeconds, LinkTraffic, Probes, read_by_flow, read_traffic
 from spacenet.results.records import RunSummary, read_record
 from spacenet.results.tables import damaged, finite, finite_or_nan, read_events, read_table
 from spacenet.results.writing import FORMAT, Summary
-from spacenet.scenario.files.cells import cell_text, text_cell
 from spacenet.scenario.loading import load_scenario
 from spacenet.scenario.schema import Flow
-from spacenet.scenario.units import parse_instant
 
 
 @dataclass(frozen=True)

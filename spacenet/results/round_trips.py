@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 
 STARLINK_SLOT_S, STARLINK_OFFSET_S = 15.0, 12.0
 """Starlink reassigns at seconds 12, 27, 42 and 57 of each UTC minute."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spacenet.common.progress import Progress, no_progress
 from spacenet.orbits.omm import omm_csv
 from spacenet.planning.events import Record, planned_events
 from spacenet.planning.expected import Expectation, probe_times_s, terminal_flows
@@ -16,18 +17,17 @@ from spacenet.planning.intervals import LinkIntervals
 from spacenet.planning.outcome import event_warnings, flow_figures, outage_warnings
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
-from spacenet.progress import Progress, no_progress
+from spacenet.readers.files.cells import text_cell
+from spacenet.readers.stations import Station
+from spacenet.readers.units import instant_text, number_text
 from spacenet.results.folder import RunFolder
 from spacenet.results.link_rates import keep_link_models
 from spacenet.results.path_lines import path_lines
 from spacenet.results.tables import COLUMNS, csv_text, number_cell, write_rows
 from spacenet.scenario.constellation import ConstellationSpec
 from spacenet.scenario.experiment import Emulation
-from spacenet.scenario.files.cells import text_cell
 from spacenet.scenario.loading import scenario_yaml
 from spacenet.scenario.network import Topology
-from spacenet.scenario.stations import Station
-from spacenet.scenario.units import instant_text, number_text
 from spacenet.topology.link_file import LinkFile
 from spacenet.topology.plugin import Plugin
 from spacenet.topology.window import ReservedLinks

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from spacenet.errors import InputError, choices
+from spacenet.readers.files.text import read_text
+from spacenet.readers.limits import MOST_SCENARIO_BYTES
+from spacenet.readers.section import KeyProblem, Origin, Section
+from spacenet.readers.units import PositiveSeconds, Seconds, at_least
+from spacenet.readers.yaml_text import read_yaml
 from spacenet.scenario.bundled import bundled
-from spacenet.scenario.files.text import read_text
-from spacenet.scenario.limits import MOST_SCENARIO_BYTES
-from spacenet.scenario.section import KeyProblem, Origin, Section
-from spacenet.scenario.units import PositiveSeconds, Seconds, at_least
-from spacenet.scenario.yaml_text import read_yaml
 
 IDEAL = "ideal"
 

@@ -7,10 +7,10 @@ import yaml
 from pydantic import BeforeValidator, Field, ValidationInfo, WithJsonSchema, field_validator, model_validator
 
 from spacenet.errors import choices
+from spacenet.readers.files.text import excerpt
+from spacenet.readers.limits import MOST_RECORDS
+from spacenet.readers.section import KeyProblem, Section, as_list
 from spacenet.scenario.bundled import bundled
-from spacenet.scenario.files.text import excerpt
-from spacenet.scenario.limits import MOST_RECORDS
-from spacenet.scenario.section import KeyProblem, Section, as_list
 
 # One value selects a shell. Station-keeping holds its satellites within about this much of it.
 SHELL_TOLERANCE = {"altitude_km": 10.0, "inclination_deg": 0.1}

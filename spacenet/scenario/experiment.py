@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from spacenet.scenario.files.text import excerpt
+from spacenet.readers.files.text import excerpt
+from spacenet.readers.section import KeyProblem, Section, as_list
+from spacenet.readers.units import PositiveSeconds, Seconds, at_least, parse_duration_s
 from spacenet.scenario.network import split_plugin
-from spacenet.scenario.section import KeyProblem, Section, as_list
-from spacenet.scenario.units import PositiveSeconds, Seconds, at_least, parse_duration_s
 
 
 class Loss(Section):

@@ -8,8 +8,8 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from spacenet.errors import InputError, choices
+from spacenet.readers.section import KeyPath, KeyProblem, Origin
 from spacenet.scenario.schema import Scenario
-from spacenet.scenario.section import KeyPath, KeyProblem, Origin
 
 _PLACES = (("stations",), ("gateways",))
 

@@ -11,15 +11,17 @@ from typing import Any
 from pydantic import ValidationError
 
 from spacenet.errors import InputError, choices
+from spacenet.readers.files.text import excerpt, is_stored, pasted_once, read_text
+from spacenet.readers.limits import MOST_NESTING, MOST_SCENARIO_BYTES
+from spacenet.readers.section import KeyPath, Origin
+from spacenet.readers.units import STORED
+from spacenet.readers.yaml_text import read_yaml, write_yaml, write_yaml_table
 from spacenet.scenario.access import ACCESS_KEYS, is_profile_name, resolve_access
 from spacenet.scenario.bundled import bundled
 from spacenet.scenario.constellation import is_download, preset
-from spacenet.scenario.files.text import excerpt, is_stored, pasted_once, read_text
 from spacenet.scenario.keys import explain, in_lower_case, keys_of
-from spacenet.scenario.limits import MOST_NESTING, MOST_SCENARIO_BYTES
 from spacenet.scenario.network import split_plugin
 from spacenet.scenario.schema import Scenario
-from spacenet.scenario.section import KeyPath, Origin
 from spacenet.scenario.station_forms import (
     match_station_names,
     resolve_gateways,
@@ -27,8 +29,6 @@ from spacenet.scenario.station_forms import (
     resolve_track_ends,
 )
 from spacenet.scenario.traffic import TRAFFIC_MODELS, resolve_traffic
-from spacenet.scenario.units import STORED
-from spacenet.scenario.yaml_text import read_yaml, write_yaml, write_yaml_table
 
 _MANY_STATIONS = 500  # PyYAML takes 0.2 s to write this many.
 

@@ -4,8 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from spacenet.scenario.section import KeyProblem, Section
-from spacenet.scenario.units import PositiveSeconds, Seconds
+from spacenet.readers.section import KeyProblem, Section
+from spacenet.readers.units import PositiveSeconds, Seconds
 
 
 class Weights(Section):

@@ -8,15 +8,15 @@ from typing import Annotated, Any, Self
 from pydantic import Field, PrivateAttr, model_validator
 
 from spacenet.errors import InputError, choices
+from spacenet.readers.limits import MOST_FLOWS, MOST_PATHS, MOST_STEPS
+from spacenet.readers.section import KeyPath, KeyProblem, Origin, Section
+from spacenet.readers.stations import Station
+from spacenet.readers.units import Instant, PositiveSeconds, at_least
 from spacenet.scenario.access import Access
 from spacenet.scenario.constellation import ConstellationSpec
 from spacenet.scenario.experiment import Emulation, Event, Measure, Ping
-from spacenet.scenario.limits import MOST_FLOWS, MOST_PATHS, MOST_STEPS
 from spacenet.scenario.network import Ground, LinkSpecs, Radio, Topology
-from spacenet.scenario.section import KeyPath, KeyProblem, Origin, Section
-from spacenet.scenario.stations import Station
 from spacenet.scenario.traffic import Traffic
-from spacenet.scenario.units import Instant, PositiveSeconds, at_least
 
 Flow = tuple[str, str]
 EMPTY_MEANS_DEFAULT = (

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spacenet.scenario.files.text import clean_name
-from spacenet.scenario.limits import MOST_STATIONS
-from spacenet.scenario.section import KeyPath, Origin, as_list
+from spacenet.readers.files.text import clean_name
+from spacenet.readers.limits import MOST_STATIONS
+from spacenet.readers.section import KeyPath, Origin, as_list
 
 if TYPE_CHECKING:
-    from spacenet.scenario.places.cities import City
+    from spacenet.readers.places.cities import City
 
 _FORMS = "Write a station as a city, or as NAME: {lat: ..., lon: ...}"
 
@@ -53,7 +53,7 @@ def resolve_gateways(value: Any, stations: Mapping[str, Any], origin: Origin) ->
 
 
 def _from_file(path: Path, origin: Origin, key: str) -> dict[str, Any]:
-    from spacenet.scenario.places.files import read_stations
+    from spacenet.readers.places.files import read_stations
 
     if not os.path.exists(path):
         raise origin.error((key,), f"there is no file {path}. For cities, write a list: [London, Tokyo]")
@@ -109,7 +109,7 @@ def resolve_track_ends(stations: dict[str, Any], origin: Origin) -> None:
 def _cities(wanted: Mapping[Any, str], origin: Origin) -> Iterator[tuple[KeyPath, "City"]]:
     """By the path of the key that names each. The list of cities is loaded only if one is wanted."""
     if wanted:
-        from spacenet.scenario.places.cities import Gazetteer
+        from spacenet.readers.places.cities import Gazetteer
 
         gazetteer = Gazetteer()
         for path, text in wanted.items():

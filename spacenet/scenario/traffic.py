@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from spacenet.errors import choices
-from spacenet.scenario.files.cells import column_key
-from spacenet.scenario.files.table import Row, read_table
-from spacenet.scenario.files.text import clean_name, excerpt
-from spacenet.scenario.limits import MOST_DEMANDS
-from spacenet.scenario.section import KeyProblem, Origin, Section
+from spacenet.readers.files.cells import column_key
+from spacenet.readers.files.table import Row, read_table
+from spacenet.readers.files.text import clean_name, excerpt
+from spacenet.readers.limits import MOST_DEMANDS
+from spacenet.readers.section import KeyProblem, Origin, Section
 
 TRAFFIC_MODELS = ("gravity", "uniform")
 

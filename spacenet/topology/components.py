@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from spacenet.arrays import Ints
+from spacenet.common.arrays import Ints
 from spacenet.topology.forecast import LinkForecast
 
 _MOST_ENDS, _MOST_TRIES = 64, 20  # Limits on the search for each component's link, for speed.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.compiled import compiled, inlined
 from spacenet.links.sight import ATMOSPHERE_RADIUS_KM, candidate_pairs, measure_pair
 from spacenet.links.slew import orbital_motion, pair_slew_deg_per_s
 from spacenet.topology.window import Window

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spacenet.arrays import Ints, link_keys
+from spacenet.common.arrays import Ints, link_keys
 from spacenet.topology.matching import best_first
 from spacenet.topology.score import churn_bonus, link_score
 from spacenet.topology.window import Window

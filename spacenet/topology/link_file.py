@@ -10,11 +10,11 @@ import numpy as np
 from spacenet.errors import InputError
 from spacenet.links.sight import is_feasible
 from spacenet.orbits.constellation import Constellation
-from spacenet.scenario.files.archives import read_document
-from spacenet.scenario.files.cells import column_key, is_error_cell, is_number
-from spacenet.scenario.files.table import SEPARATORS, FirstRow, Row, Table, find_start, is_comment, read_once
-from spacenet.scenario.files.text import excerpt, is_stored, unrecognised
-from spacenet.scenario.limits import MOST_TABLE_BYTES
+from spacenet.readers.files.archives import read_document
+from spacenet.readers.files.cells import column_key, is_error_cell, is_number
+from spacenet.readers.files.table import SEPARATORS, FirstRow, Row, Table, find_start, is_comment, read_once
+from spacenet.readers.files.text import excerpt, is_stored, unrecognised
+from spacenet.readers.limits import MOST_TABLE_BYTES
 from spacenet.topology.window import ReservedLinks, Window
 
 _SECONDS = "(?:s|secs?|seconds)?"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Floats, Ints
+from spacenet.common.compiled import compiled
 
 _SAMPLE = 4096  # Scores enough to size a batch roughly. It changes the speed, and never the links.
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from spacenet.common.user_code import UserCode
 from spacenet.topology.window import Window
-from spacenet.user_code import UserCode
 
 
 class Plugin(UserCode):

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from spacenet.arrays import Floats
-from spacenet.compiled import inlined
+from spacenet.common.arrays import Floats
+from spacenet.common.compiled import inlined
 from spacenet.links.budget import isl_snr_at_1_km, shannon_mbps
 from spacenet.scenario.network import Radio, Topology, Weights
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Ints, link_keys, links_from_keys
 from spacenet.errors import InputError
 from spacenet.links.sight import ATMOSPHERE_RADIUS_KM, measure_links
 from spacenet.topology.window import ReservedLinks, Window

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys, links_from_keys
+from spacenet.common.progress import Progress, no_progress
 from spacenet.links.budget import isl_rate_mbps
 from spacenet.links.models import LinkModel
 from spacenet.links.sight import feasible_pairs, is_feasible
 from spacenet.links.slew import can_track, orbital_motion, slew_deg_per_s
 from spacenet.orbits.constellation import Constellation
-from spacenet.progress import Progress, no_progress
 from spacenet.scenario.network import Radio, Topology
 
 _MOST_LINES = 20

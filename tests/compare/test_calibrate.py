@@ -8,8 +8,8 @@ import pytest
 from spacenet.errors import InputError
 from spacenet.experiments.calibration import calibrate
 from spacenet.planning.expected import Expectation, probe_times_s
+from spacenet.readers.recordings.recording import LinkRecording, OneWay
 from spacenet.scenario.loading import load_scenario
-from spacenet.scenario.recordings.recording import LinkRecording, OneWay
 from tests.planning.served import SERVED, served
 from tests.support import spacenet
 

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import yaml
 
+from spacenet.common.progress import no_progress
 from spacenet.errors import InputError
 from spacenet.experiments.comparison import write_comparison
 from spacenet.experiments.metrics import samples_of
 from spacenet.experiments.runner import bound_samples, run_comparison, variants_of
 from spacenet.links.budget import isl_rate_mbps
-from spacenet.progress import no_progress
 from spacenet.results.folder import RunFolder
 from spacenet.scenario.loading import load_scenario
 from spacenet.topology.registry import BUILT_IN

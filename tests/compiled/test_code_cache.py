@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from spacenet import code_cache
+from spacenet.common import code_cache
 from tests.support import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="tests owners and modes")
@@ -19,7 +19,7 @@ as_root = pytest.mark.skipif(
 )
 USER = 54321
 
-PART = "from spacenet.compiled import inlined\n@inlined\ndef part(x):\n    return x + {}\n"
+PART = "from spacenet.common.compiled import inlined\n@inlined\ndef part(x):\n    return x + {}\n"
 PROGRAM = """
 import json, os, sys
 import numba.core.caching, numba.core.runtime
@@ -28,7 +28,7 @@ if len(sys.argv) > 1:
     numba.njit(lambda x: x + 1)(1)
     os.setgid(int(sys.argv[1]))
     os.setuid(int(sys.argv[1]))
-from spacenet.compiled import compiled
+from spacenet.common.compiled import compiled
 from part import part
 @compiled
 def whole(x):
@@ -42,12 +42,12 @@ def top():
     """A folder that other users can enter, as pytest's own is not, with an install and a home in it."""
     with tempfile.TemporaryDirectory() as name:
         top = Path(name).resolve()
-        for folder in (top, top / "spacenet", top / "home", top / "tmp"):
+        for folder in (top, top / "spacenet", top / "spacenet" / "common", top / "home", top / "tmp"):
             folder.mkdir(exist_ok=True)
             folder.chmod(0o755)
         (top / "tmp").chmod(0o1777)
-        for module in ("compiled.py", "code_cache.py"):
-            shutil.copy(ROOT / "spacenet" / module, top / "spacenet")
+        for module in ("__init__.py", "compiled.py", "code_cache.py"):
+            shutil.copy(ROOT / "spacenet" / "common" / module, top / "spacenet" / "common")
         (top / "spacenet" / "__init__.py").touch()
         (top / "program.py").write_text(PROGRAM)
         (top / "part.py").write_text(PART.format(1))

@@ -8,13 +8,13 @@ from typer.testing import CliRunner
 
 from spacenet.cli.main import app
 from spacenet.planning.timeline import make_timeline
+from spacenet.readers.files.cells import text_cell
 from spacenet.report.inputs import open_inputs
 from spacenet.report.page.document import make_plan as make_page_plan
 from spacenet.report.page.document import make_results, page_html
 from spacenet.results.folder import RunFolder
 from spacenet.results.tables import COLUMNS
 from spacenet.results.writing import write_plan
-from spacenet.scenario.files.cells import text_cell
 from spacenet.scenario.loading import load_scenario
 from tests.support import rows, summary_of
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from spacenet.common.progress import no_progress
 from spacenet.planning.routes import STATUSES, Routes
-from spacenet.progress import no_progress
 from spacenet.results.path_lines import path_lines
 from tests.planning.small import STATIONS, small
 

@@ -1,7 +1,7 @@
 import pytest
 
+from spacenet.readers.places.cities import Gazetteer
 from spacenet.scenario.loading import load_scenario
-from spacenet.scenario.places.cities import Gazetteer
 
 
 @pytest.fixture(scope="module")

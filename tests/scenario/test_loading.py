@@ -4,9 +4,9 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from spacenet.errors import InputError
+from spacenet.readers.units import parse_duration_s
 from spacenet.scenario.bundled import bundled
 from spacenet.scenario.loading import load_scenario, parse_overrides, scenario_yaml
-from spacenet.scenario.units import parse_duration_s
 from tests.samples import SAVED_AS
 
 BASE = """constellation: starlink-907

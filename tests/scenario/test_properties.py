@@ -16,8 +16,8 @@ from spacenet.orbits.elements import Elements
 from spacenet.orbits.omm import omm_csv
 from spacenet.orbits.reading import parse_elements
 from spacenet.orbits.survey import survey
-from spacenet.scenario.files.cells import text_cell
-from spacenet.scenario.files.text import clean_name
+from spacenet.readers.files.cells import text_cell
+from spacenet.readers.files.text import clean_name
 from spacenet.scenario.loading import load_scenario, scenario_yaml
 from spacenet.scenario.schema import Scenario
 from tests.samples import WRITERS, fleet

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from spacenet.errors import InputError
-from spacenet.scenario.recordings.reading import read_recording
+from spacenet.readers.recordings.reading import read_recording
 from tests.support import shared
 
 START_S = 1_734_544_800

@@ -9,7 +9,7 @@ from jsonschema import Draft202012Validator
 from pydantic import ValidationError
 
 from spacenet.errors import InputError
-from spacenet.scenario import limits
+from spacenet.readers import limits
 from spacenet.scenario.bundled import bundled
 from spacenet.scenario.json_schema import json_schema_text
 from spacenet.scenario.keys import keys_of, model_in
@@ -20,7 +20,9 @@ from tests.support import ROOT
 SCHEMA = Draft202012Validator(json.loads(json_schema_text()))
 LEAST = {"constellation": "starlink-907", "stations": {"a": {"lat": 1, "lon": "2 W"}}}
 NUMERIC = re.compile(r"(number|integer|duration|angle)(, (?!range)|$)")
-PAGES = [ROOT / "docs" / name for name in ("scenario.md", "elements.md", "stations.md")]
+PAGES = [
+    ROOT / "docs" / name for name in ("reference/scenario.md", "guides/elements.md", "guides/stations.md")
+]
 
 
 def as_an_editor_reads(text):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from spacenet.errors import InputError
-from spacenet.scenario.coordinates import parse_latitude_deg, parse_longitude_deg
+from spacenet.readers.coordinates import parse_latitude_deg, parse_longitude_deg
 from spacenet.scenario.loading import load_scenario
 from tests.samples import SAVED_AS
 from tests.support import shared

@@ -3,7 +3,7 @@
 import pytest
 
 from spacenet.errors import InputError
-from spacenet.scenario.files.table import read_table
+from spacenet.readers.files.table import read_table
 from tests.samples import SAVED_AS
 from tests.scenario.test_station_formats import workbook
 

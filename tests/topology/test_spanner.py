@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import floyd_warshall
 
+from spacenet.common.progress import no_progress
 from spacenet.experiments.metrics import samples_of
 from spacenet.experiments.runner import bound_samples
 from spacenet.planning.routes import PARTITIONED
 from spacenet.planning.timeline import make_timeline
-from spacenet.progress import no_progress
 from spacenet.scenario.loading import load_scenario
 from spacenet.topology.components import join_components
 from spacenet.topology.forecast import LinkForecast

@@ -13,6 +13,7 @@ from distributed import Client, KilledWorker, as_completed
 from distributed.comm.core import connect
 from distributed.security import Security
 
+from spacenet.common.subprocesses import call_in_process
 from spacenet.emulation.cluster.connections import (
     HEAD_PORT,
     WORKER_CALL,
@@ -23,7 +24,6 @@ from spacenet.emulation.cluster.connections import (
 )
 from spacenet.emulation.cluster.credentials import load_credentials
 from spacenet.errors import HostError, RunError, SpaceNetError
-from spacenet.subprocesses import call_in_process
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from distributed.security import Security
 
-from spacenet.caller import give_to_caller, make_folders
+from spacenet.common.caller import give_to_caller, make_folders
 from spacenet.errors import InputError
 
 _CERTIFICATE, _KEY = "cluster.crt", "cluster.key"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Bools
+from spacenet.common.arrays import Bools
 from spacenet.emulation.measure.load import LoadLog
 from spacenet.emulation.measure.ping import FlowProbes
 

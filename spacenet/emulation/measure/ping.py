@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats
+from spacenet.common.arrays import Bools, Floats
 from spacenet.emulation.measure import prober_process
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import LOST_AFTER_S, Recorder

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.emulation.machines.interface import Direction, Hop
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 

@@ -10,7 +10,7 @@ from spacenet.emulation.machines.interface import Priority, Program
 from spacenet.emulation.measure.load import LoadLog
 from spacenet.emulation.measure.prediction import Moment, Prediction
 from spacenet.errors import RunError
-from spacenet.scenario.files.cells import text_cell
+from spacenet.readers.files.cells import text_cell
 
 LOST_AFTER_S = 0.9
 """How much later than its path and buffers allow a packet may come. Any longer, and a killed run would miss

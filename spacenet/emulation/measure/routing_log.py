@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats
+from spacenet.common.arrays import Bools, Floats
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import Phase, RoutingUsage
 from spacenet.emulation.scheduler import NetworkState

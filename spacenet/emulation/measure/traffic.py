@@ -4,9 +4,9 @@ import math
 import time
 from typing import Any
 
+from spacenet.common.rates import rate_decimals
 from spacenet.emulation.machines.interface import Hop, HopCounts
 from spacenet.emulation.measure.recording import Recorder
-from spacenet.rates import rate_decimals
 from spacenet.results.tables import COLUMNS
 
 _LINK_CAUSES = ("queue", "random", "down", "emulator")

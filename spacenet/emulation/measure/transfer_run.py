@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from spacenet.common.rates import rate_decimals
 from spacenet.emulation.machines.interface import Hop
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import Recorder
 from spacenet.emulation.measure.throughput import Sender, expected_mbps
 from spacenet.emulation.measure.transfers import Transfer, sender_and_receiver
 from spacenet.links.queues import frame_bytes
-from spacenet.rates import rate_decimals
 from spacenet.results.tables import number_cell
 
 LEAD_S = 1.0

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats
+from spacenet.common.arrays import Bools, Floats
 from spacenet.scenario.experiment import Iperf
 from spacenet.scenario.schema import Scenario
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import Hop, Program
 from spacenet.emulation.routing.console import ConsoleReply, DaemonConsole
@@ -17,7 +18,6 @@ from spacenet.emulation.routing.frr.ospf import OSPF_COSTS, OSPF_TRAFFIC
 from spacenet.emulation.routing.link_state import LinkStateRouter, Timers
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.errors import missing_program
-from spacenet.progress import Progress
 
 _FOLDER = "/run/bird"
 _CONFIG, _SOCKET, _LOG = (f"{_FOLDER}/bird.{kind}" for kind in ("conf", "ctl", "log"))

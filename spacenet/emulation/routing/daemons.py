@@ -5,12 +5,12 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import Priority, Program
 from spacenet.emulation.routing.console import CommandRefusal, DaemonConsole
 from spacenet.emulation.routing.startup import Waiter
 from spacenet.errors import RunError
-from spacenet.progress import Progress
 
 _BOOST_S = 1.5
 """Long enough for a daemon to see a carrier change and act on it, on a loaded machine."""

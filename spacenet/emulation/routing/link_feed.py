@@ -5,13 +5,13 @@ import math
 from collections import defaultdict
 from typing import Any, ClassVar
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import Hop, Phase
 from spacenet.emulation.routing.router import Router
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.planning.conditions import Schedule
 from spacenet.planning.timeline import reroute
-from spacenet.progress import Progress
 
 FOLDER = "/run/spacenet"
 _LINKS, _CHANGES = f"{FOLDER}/links.json", f"{FOLDER}/changes.jsonl"

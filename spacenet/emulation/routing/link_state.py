@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jinja2
 from scipy.cluster.hierarchy import DisjointSet
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import Hop, Link, Phase
 from spacenet.emulation.routing.costs import CostRange, CostUpdates
@@ -18,7 +19,6 @@ from spacenet.emulation.routing.router import Router
 from spacenet.emulation.routing.startup import Waiter, start_up_stages
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.errors import RunError
-from spacenet.progress import Progress
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("spacenet.emulation.routing"),

@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar
 import jinja2
 from pydantic import BaseModel, Field, ValidationError
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import ControlTraffic, Phase, Program
@@ -20,7 +21,6 @@ from spacenet.emulation.routing.startup import Waiter
 from spacenet.emulation.scheduler import NetworkState, path_links
 from spacenet.errors import RunError, choices
 from spacenet.planning.own_routing import RoutingCode, load_routing
-from spacenet.progress import Progress
 
 _HOOK, _LOG = "link_changed", "daemon.log"
 _TEMPLATES = jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_newline=True)

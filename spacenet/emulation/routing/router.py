@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import ClassVar
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import ControlTraffic, Link, LinkState, Machine
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 from spacenet.errors import InputError, RunError
-from spacenet.progress import Progress
 
 _LINKS_A_BATCH = 200
 """Few enough for Ctrl-C to be heeded within a second or two."""

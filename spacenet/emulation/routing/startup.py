@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from scipy.cluster.hierarchy import DisjointSet
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.machines.interface import Link
-from spacenet.progress import Progress
 
 T = TypeVar("T")
 

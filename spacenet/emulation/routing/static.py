@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from spacenet.arrays import Ints
+from spacenet.common.arrays import Ints
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.routing.router import Router
 from spacenet.emulation.scheduler import NetworkState

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import yaml
 
-from spacenet.arrays import Bools
+from spacenet.common.arrays import Bools
 from spacenet.emulation.addresses import hosts_file, node_spec
 from spacenet.emulation.machines.interface import NodeSpec
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS

@@ -12,9 +12,9 @@ import numpy as np
 
 from spacenet.planning.conditions import Conditions
 from spacenet.planning.intervals import LinkIntervals
+from spacenet.readers.units import instant_text
 from spacenet.report.words import flow_name
 from spacenet.results.reading import Run
-from spacenet.scenario.units import instant_text
 
 Packet = dict[str, Any]
 

@@ -7,8 +7,8 @@ import networkx as nx
 
 from spacenet.orbits.frames import geodetic
 from spacenet.planning.graph import distinct, step_graph
+from spacenet.readers.units import instant_text
 from spacenet.results.reading import Run
-from spacenet.scenario.units import instant_text
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _PLACE_KEYS = ("latitude", "longitude", "altitude_km")

@@ -13,14 +13,14 @@ import numpy as np
 from sgp4.api import jday
 from sgp4.io import fix_checksum
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.errors import InputError
 from spacenet.links.sight import horizon_km
 from spacenet.orbits.constellation import Constellation
 from spacenet.orbits.elements import Elements
 from spacenet.orbits.tle import parse_tle
+from spacenet.readers.units import instant_text, number_text
 from spacenet.results.reading import Run
-from spacenet.scenario.units import instant_text, number_text
 
 _TLE_TICK = timedelta(days=1e-8)
 _MOST_SATELLITES = 99_999

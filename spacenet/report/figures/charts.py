@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spacenet.arrays import Floats
+from spacenet.common.arrays import Floats
 from spacenet.report import load
 from spacenet.report.agreement import reached_s, transfer_spans_s
 from spacenet.report.figures import style

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from spacenet.arrays import Floats, link_keys, links_from_keys
+from spacenet.common.arrays import Floats, link_keys, links_from_keys
 from spacenet.experiments.carried import LinkLoad
 from spacenet.experiments.comparison import Comparison
 from spacenet.orbits.frames import geodetic

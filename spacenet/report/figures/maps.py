@@ -10,7 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MultipleLocator
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.experiments.comparison import BOUND, Comparison
 from spacenet.orbits.frames import geodetic
 from spacenet.planning.routes import OK, STATUSES, Routes

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.errors import InputError
 from spacenet.links import budget
 from spacenet.links.models import RadioLink, link_model
 from spacenet.planning.events import Record
 from spacenet.planning.intervals import LinkIntervals
+from spacenet.readers.units import instant_text
 from spacenet.report import load
 from spacenet.report.against import Overlay, Samples
 from spacenet.report.agreement import reached_s, round_trip_ceiling_ms, transfer_spans_s
@@ -26,7 +27,6 @@ from spacenet.results.measured import NO_PROBES, NO_SECONDS, IperfSeconds, LinkT
 from spacenet.results.reading import FlowPaths, Run
 from spacenet.scenario.network import LINK_KINDS, LinkKind
 from spacenet.scenario.schema import Flow
-from spacenet.scenario.units import instant_text
 
 Data = dict[str, Any]
 

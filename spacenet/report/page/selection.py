@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spacenet.arrays import Bools, Ints
+from spacenet.common.arrays import Bools, Ints
 from spacenet.planning.intervals import LinkIntervals
 from spacenet.report.words import span
 from spacenet.results.reading import Run

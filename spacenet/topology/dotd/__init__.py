@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spacenet.arrays import Ints
+from spacenet.common.arrays import Ints
 from spacenet.links.models import LaserLink, LinkModel, RadioLink
 from spacenet.scenario.network import Topology
 from spacenet.topology.dotd.lasting import Slots, best_lasting_links

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spacenet.arrays import Floats, Ints, Singles, link_keys, links_from_keys
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Floats, Ints, Singles, link_keys, links_from_keys
+from spacenet.common.compiled import compiled, inlined
 from spacenet.links.budget import NEAREST_KM
 from spacenet.links.sight import candidate_pairs, feasible_length_km
 from spacenet.topology.dotd.nearest import NOBODY, SINGLE_ROUNDING

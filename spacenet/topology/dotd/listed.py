@@ -6,7 +6,7 @@ A user's link model may break the first, and a slew limit breaks the second. Thi
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Floats, Ints, link_keys, links_from_keys
 from spacenet.topology.matching import best_first
 from spacenet.topology.score import churn_bonus, link_score
 from spacenet.topology.window import Window

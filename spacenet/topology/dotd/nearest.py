@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints, Singles
-from spacenet.compiled import inlined
+from spacenet.common.arrays import Floats, Ints, Singles
+from spacenet.common.compiled import inlined
 
 NOBODY = -1
 SINGLE_ROUNDING = 1e-6

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spacenet.arrays import Bytes, Floats, Ints, link_keys
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bytes, Floats, Ints, link_keys
+from spacenet.common.compiled import compiled, inlined
 from spacenet.links.sight import SLACK_KM, feasible_length_km, horizon_km, mark_near
 from spacenet.topology.dotd.nearest import NOBODY, FreeSatellites, drop_hidden, hide, nearest, show
 from spacenet.topology.score import ScoreScale, pair_rate_mbps, pair_score

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from spacenet.arrays import Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Ints, link_keys, links_from_keys
 from spacenet.topology.components import component_labels, join_components
 from spacenet.topology.forecast import FORECAST_S, LinkForecast, Pairs
 from spacenet.topology.grids.lattice import GridStep, Lattice

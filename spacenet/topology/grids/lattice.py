@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from spacenet.arrays import Bools, Floats, Ints
+from spacenet.common.arrays import Bools, Floats, Ints
 from spacenet.links.sight import is_feasible
 from spacenet.topology.grids.planes import DetectedShell, mean_orbits
 from spacenet.topology.window import Window

@@ -6,8 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from spacenet.arrays import Floats, Ints
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Floats, Ints
+from spacenet.common.compiled import compiled
 from spacenet.links.sight import measure_links
 from spacenet.topology.grids.grid import PLUS
 from spacenet.topology.grids.lattice import GridStep, Lattice

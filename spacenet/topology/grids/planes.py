@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from sgp4.api import jday
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.orbits.constellation import Constellation
 from spacenet.topology.components import component_labels
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from spacenet.arrays import Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Ints, link_keys, links_from_keys
 from spacenet.topology.components import component_labels, join_components
 from spacenet.topology.forecast import LinkForecast, Pairs
 from spacenet.topology.spanner.candidate import CandidateTopology, greedy_fill

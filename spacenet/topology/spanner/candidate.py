@@ -4,8 +4,8 @@ import heapq
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys
+from spacenet.common.compiled import compiled
 from spacenet.topology.forecast import FORECAST_S, LinkForecast, Pairs
 from spacenet.topology.window import Window
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from spacenet.arrays import Floats, Ints, link_keys, links_from_keys
+from spacenet.common.arrays import Floats, Ints, link_keys, links_from_keys
 from spacenet.topology.forecast import LinkForecast
 from spacenet.topology.window import Window
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.compiled import compiled
 from spacenet.topology.forecast import FORECAST_S, Pairs
 from spacenet.topology.spanner.candidate import CandidateTopology
 from spacenet.topology.spanner.traffic import GravityTraffic

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from spacenet.arrays import Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 from spacenet.topology.forecast import LinkForecast, Pairs
 
 # Tuned. So many points sample the ground, and each counts for the satellites within this angle of it.

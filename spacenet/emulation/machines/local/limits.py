@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from spacenet.common.memory import free_memory_mb
 from spacenet.errors import HostError
-from spacenet.memory import free_memory_mb
 
 MOST_SHELLS = 256
 """In a run of up to this many nodes, each keeps a Mininet shell, by which `ps` and `nsenter` can find it."""

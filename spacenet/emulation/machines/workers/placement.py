@@ -7,7 +7,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import eigsh
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 
 _MOST_DENSE_NODES = 300
 _MOST_REFINED_NODES = 2000

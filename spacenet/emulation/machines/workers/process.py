@@ -21,7 +21,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from spacenet.code_cache import spare_the_owner
+from spacenet.common.code_cache import spare_the_owner
 from spacenet.emulation.control.registry import ScratchFolder
 from spacenet.emulation.machines.interface import (
     Changes,

@@ -8,6 +8,7 @@ import subprocess
 from collections.abc import Collection, Sequence
 from typing import ClassVar
 
+from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.machines.interface import Hop, Program
 from spacenet.emulation.routing.console import ConsoleReply, DaemonConsole
@@ -15,7 +16,6 @@ from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.link_state import LinkStateRouter, render
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.errors import HostError, install_hint, missing_program
-from spacenet.progress import Progress
 
 _USER = "frr"
 _PROGRAM_FOLDERS = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/lib/frr", "/usr/local/sbin")

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints, link_keys, links_from_keys
-from spacenet.compiled import compiled
+from spacenet.common.arrays import Bools, Floats, Ints, link_keys, links_from_keys
+from spacenet.common.compiled import compiled
 from spacenet.links.sight import candidate_pairs
 from spacenet.topology.forecast import LinkForecast
 from spacenet.topology.spanner.candidate import thinned

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from spacenet.arrays import Floats, Ints
+from spacenet.common.arrays import Floats, Ints
 from spacenet.topology.components import component_labels
 from spacenet.topology.spanner.priced.choice import FREE, Choice
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 from spacenet.topology.spanner.traffic import UNREACHED, Shorts
 from spacenet.topology.window import Window
 

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from spacenet.arrays import Bools, Floats, Ints
-from spacenet.compiled import compiled, inlined
+from spacenet.common.arrays import Bools, Floats, Ints
+from spacenet.common.compiled import compiled, inlined
 from spacenet.topology.spanner.priced.choice import FREE, Choice, replace_link
 from spacenet.topology.spanner.priced.snapshots import (
     HORIZON_S,

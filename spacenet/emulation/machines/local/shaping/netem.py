@@ -13,12 +13,12 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
+from spacenet.common.rates import ETHERNET_HEADER_BYTES
 from spacenet.emulation.machines.interface import Direction, Hop, HopCounts, LinkSettings, Phase
 from spacenet.emulation.machines.local import iproute, namespaces, tc
 from spacenet.emulation.machines.local.hosts import silence_ipv6
 from spacenet.emulation.machines.local.netlink import CREATE, Message, Netlink
 from spacenet.emulation.machines.local.shaping.medium import End, Medium, buffer_packets
-from spacenet.rates import ETHERNET_HEADER_BYTES
 
 # Above any index in a node: the kernel announces a veth's carrier at once only if its ends' indices differ.
 _FIRST_INDEX = 2**24

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from spacenet.common.rates import ETHERNET_HEADER_BYTES
 from spacenet.emulation.machines.interface import Direction, Hop, HopCounts, LinkSettings, Phase, Spans
 from spacenet.emulation.machines.local import iproute
 from spacenet.emulation.machines.local.namespaces import PidNamespace, in_network
@@ -21,7 +22,6 @@ from spacenet.emulation.machines.local.netlink import Netlink
 from spacenet.emulation.machines.local.shaping import relay_process as layout
 from spacenet.emulation.machines.local.shaping.medium import End, Medium
 from spacenet.errors import RunError
-from spacenet.rates import ETHERNET_HEADER_BYTES
 
 _TUNSETIFF, _TUNSETPERSIST, _TUNSETOFFLOAD, _TUNSETIFINDEX = 0x400454CA, 0x400454CB, 0x400454D0, 0x400454DA
 _IFF_TAP, _IFF_NO_PI, _IFF_VNET_HDR = 0x2, 0x1000, 0x4000

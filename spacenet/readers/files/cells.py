@@ -1,0 +1,80 @@
+"""Single values in tables: numbers as people type them, and text that a spreadsheet must not run."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable
+
+from spacenet.readers.files.text import excerpt
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_MINUS_SIGNS = str.maketrans("−–—", "---")
+# The errors of Excel, Sheets and Calc, such as #REF! and Err:502. The words are #N/A in several languages.
+_ERROR_CELL = re.compile(
+    r"#[¡¿]?[^\W\d_][\w/.]{1,14}[!?]|#{3,}|Err:\d{3}"
+    r"|#(?:N/[ADB]|N\.[AD]\.?|NV|Н/Д|I/T|SAKNAS|PUUTTUU|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI|GETTING_DATA)",
+    re.IGNORECASE,
+)
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d+)?")
+
+
+def text_cell(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def cell_text(cell: str) -> str:
+    """The inverse of `text_cell`."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
+def parse_number(text: str) -> float:
+    """A finite number, with a decimal point or a decimal comma."""
+    try:
+        number = float(text)
+    except ValueError:
+        try:
+            number = float(plain_signs(unicodedata.normalize("NFKC", text)).replace(",", "."))
+        except ValueError:
+            number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{excerpt(text)} is not a number")
+    return number
+
+
+def is_number(text: str) -> bool:
+    try:
+        parse_number(text)
+    except ValueError:
+        return False
+    return True
+
+
+def without_thousands(text: str, decimal_marks: Callable[[], str], *, may_use_commas: bool = False) -> str:
+    """`3,640` is 3640 beside numbers with decimal points, and 3.64 beside decimal commas.
+
+    `decimal_marks` gives those that the numbers around it use. It is called only if the text is in doubt.
+    If they show none, a point is a decimal point, unless the file `may_use_commas` for decimals.
+    """
+    if not (grouped := _THOUSANDS.fullmatch(text)):
+        return text
+    mark = grouped[1]
+    if mark not in ".," or text[grouped.end(1) :].strip("0123456789"):
+        return text.replace(mark, "")
+    marks = decimal_marks()
+    if not marks and (mark == "," or may_use_commas):
+        raise ValueError(f"{text!r} is ambiguous. Write it with no mark for thousands, or with four decimals")
+    return text if mark in (marks or ".") else text.replace(mark, "")
+
+
+def is_error_cell(text: str) -> bool:
+    return text.startswith(("#", "E", "e")) and _ERROR_CELL.fullmatch(text) is not None
+
+
+def plain_signs(text: str) -> str:
+    return text.translate(_MINUS_SIGNS)
+
+
+def column_key(title: str) -> str:
+    """`Mean Motion`, `meanMotion` and `MEAN_MOTION` are one column."""
+    return re.sub(r"[\W_]+", "", title[:100]).casefold()

@@ -1,0 +1,348 @@
+"""The one reader of tables: CSV, TSV, aligned text or a sheet, whatever stands above the header.
+
+    for row in read_table(path, ["time", "mbps|ratembps"], notes):
+        time_s, rate_mbps = row.number("time"), row.number("mbps|ratembps")
+
+A column is named by a regular expression for its title as `column_key` spells it: in lower case, with letters
+and digits only. For a file that may be something else, or have no header, use `read_document`, `find_start`
+and `Table`. `places.positions.position_of` reads a position from a row.
+"""
+
+import csv
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import islice, zip_longest
+from pathlib import Path
+
+from spacenet.errors import InputError
+from spacenet.readers.files.archives import read_document
+from spacenet.readers.files.cells import (
+    cell_text,
+    column_key,
+    is_error_cell,
+    is_number,
+    parse_number,
+    without_thousands,
+)
+from spacenet.readers.files.text import excerpt, pasted_once, unrecognised
+from spacenet.readers.limits import MOST_COLUMNS, MOST_ROW_CHARACTERS, MOST_TABLE_BYTES
+
+Fits = Callable[[list[str]], bool]
+"""A test of a row's cells."""
+
+# The comma comes after the separators that files with decimal commas use.
+SEPARATORS = "\t;,|"
+MOST_TITLE_LINES = 100  # Room for a licence notice. It bounds the search in a file that is no table.
+_TOO_LONG = f"past the limit of {MOST_COLUMNS:,} columns or {MOST_ROW_CHARACTERS:,} letters"
+_LINE = re.compile(r"[^\n]+\n?")
+_UNIT = re.compile(
+    r"text|º|(?:deg|degrees?)?[nsew]?|dd?|dms|rad|min(?:ute)?s?|sec(?:ond)?s?|ns|ew|dir|hem(?:isphere)?"
+    r"|k?m|met(?:er|re)s|masl|ft|feet|ms|h|[kmg]bps|[kmg]bits|db"
+)
+# Decimals that cannot be thousands: those of 1.5, 0.125 and 1234.567, but not of 1.500.
+_SURELY_DECIMAL = re.compile(r"-?(?:\d+([.,])(?:\d\d?|\d{4,})|(?:0|\d{4,})([.,])\d{3})")
+
+
+@dataclass(frozen=True)
+class FirstRow:
+    """The first row of a table, which is its header if it has one."""
+
+    line: int
+    separator: str
+    cells: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One record of a file, with a title for each of its values."""
+
+    source: str
+    line: int
+    titles: tuple[str, ...]
+    cells: Sequence[str]
+    table: "Table | None" = None
+
+    @property
+    def has_semicolons(self) -> bool:
+        """Spreadsheets write them between cells where the comma is the decimal mark."""
+        return self.table is not None and self.table.start.separator == ";"
+
+    def cell(self, index: int | None) -> str:
+        """Empty if there is no such column, or the row stops short of it."""
+        text = "" if index is None or index >= len(self.cells) else self.cells[index].strip()
+        if is_error_cell(text):
+            raise self.error(f"{excerpt(text)} is a spreadsheet's error, not a value. Fix that cell")
+        return text
+
+    def refuse_error_cells(self) -> None:
+        """For a row that makes no sense: a spreadsheet's error is then the likely cause."""
+        for index in range(len(self.cells)):
+            self.cell(index)
+
+    def index(self, column: str) -> int | None:
+        found = _indices(self.titles, column)
+        if len(found) > 1:
+            first, second = (excerpt(self.titles[index]) for index in found[:2])
+            raise self.error(f"the columns {first} and {second} mean the same. Remove or rename one")
+        return found[0] if found else None
+
+    def text(self, column: str) -> str:
+        return self.cell(self.index(column))
+
+    def number(self, column: str) -> float:
+        try:
+            return self.parse_number(self.text(column))
+        except ValueError as error:
+            index = self.index(column)
+            title = column if index is None else self.titles[index]
+            raise self.error(f"in column {excerpt(title)}, {error}") from None
+
+    def parse_number(self, text: str) -> float:
+        """The table's other numbers tell whether `1,500` has decimals or thousands. Raises ValueError."""
+        table = self.table
+        if table and ("," in text or table.start.separator != ","):
+            text = without_thousands(text, lambda: table.decimal_mark, may_use_commas=self.has_semicolons)
+        return parse_number(text)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.source}, line {self.line}: {problem}{'' if problem.endswith('?') else '.'}")
+
+
+class Table:
+    """The rows from `start` on, less comments, repeated titles and rules.
+
+    `is_header` is None for a table with no header. `expected` then says what a stray line above it is not.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        source: str,
+        start: FirstRow,
+        is_header: Fits | None,
+        notes: list[str],
+        expected: str = "a row nor a known header",
+    ) -> None:
+        self.source, self.start = source, start
+        self._text = with_header_apart(text, start) if is_header else text
+        self._is_header, self._notes, self._expected = is_header, notes, expected
+
+    def __iter__(self) -> Iterator[Row]:
+        titles: tuple[str, ...] = ()
+        follows_header = False
+        for line, cells in self._content():
+            filled = trimmed(cells)
+            # Joined files repeat the header, perhaps in another order.
+            if self._is_header and (
+                not titles or (not any(map(is_number, filled)) and self._is_header(filled))
+            ):
+                titles, follows_header = tuple(filled), True
+            elif follows_header and all(_UNIT.fullmatch(column_key(cell)) for cell in filled):
+                titles = tuple(_with_unit(*pair) for pair in zip_longest(titles, filled, fillvalue=""))
+            elif not all(re.fullmatch(r"[-=:]*", cell) for cell in filled):
+                row, follows_header = Row(self.source, line, titles, list(map(cell_text, cells)), self), False
+                if titles and len(filled) > len(titles):
+                    raise too_wide(row, f"the header has {len(titles)}")
+                yield row
+
+    @cached_property
+    def decimal_mark(self) -> str:
+        """Empty if the numbers show none, or both."""
+        cells = (cell for _, cells in rows_from(self._text, self.start, self.source) for cell in cells)
+        marks = {match[1] or match[2] for match in map(_SURELY_DECIMAL.fullmatch, cells) if match}
+        return marks.pop() if len(marks) == 1 else ""
+
+    def _content(self) -> Iterator[tuple[int, list[str]]]:
+        above, commented = self._titles_above(), []
+        for line, cells in rows_from(self._text, self.start, self.source):
+            self._refuse_error_cell(line, cells)
+            if line == self.start.line or not (is_comment(cells) or trimmed(cells) in above):
+                yield line, cells
+            elif is_comment(cells) and self._looks_like_data(cells):
+                commented.append(line)
+        if commented:
+            self._notes.append(
+                f"{self.source}: skipped rows that begin with #: {len(commented):,}, "
+                f"first on line {commented[0]}"
+            )
+
+    def _titles_above(self) -> list[list[str]]:
+        """Raises if a line above the table may be part of it."""
+        titles = []
+        for line, text in lines_above(self._text, self.start):
+            cells = _split(text[:MOST_ROW_CHARACTERS], self.start.separator)
+            self._refuse_error_cell(line, cells)
+            titles.append(cells)
+            if is_comment(cells) or text.startswith("sep=") or not cells:
+                continue
+            place = f"{self.source}, line {line}"
+            if self._is_header and self._looks_like_data(cells):
+                raise InputError(f"{place}: is a row above the header. Move the header to the top.")
+            if not self._is_header:
+                if self.start.separator != " " and len(trimmed(cells[::-1])) > 2:
+                    raise InputError(
+                        f"{place}: {excerpt(text)} is neither {self._expected}. Fix or remove that line."
+                    )
+                self._notes.append(f"{place}: skipped {excerpt(text)} as a title")
+        return titles
+
+    def _looks_like_data(self, cells: list[str]) -> bool:
+        # A row may leave its last value out.
+        is_as_wide = 0 <= len(self.start.cells) - len(trimmed(cells)) <= 1
+        return is_as_wide and sum(map(is_number, cells)) >= self._numbers_in_a_row
+
+    @cached_property
+    def _numbers_in_a_row(self) -> int:
+        """How many mark a line as data. A title may hold one, so it is two if the rows have as many."""
+        top = islice(rows_from(self._text, self.start, self.source), MOST_TITLE_LINES)
+        return 1 + any(sum(map(is_number, cells)) > 1 for _, cells in top)
+
+    def _refuse_error_cell(self, line: int, cells: list[str]) -> None:
+        """At the start of a row, where it would pass for a comment."""
+        if cells and not is_comment(cells):
+            Row(self.source, line, (), cells).cell(0)
+
+
+def read_table(path: Path, required: Sequence[str], notes: list[str]) -> Iterator[Row]:
+    """The rows, at least one, of a file whose header has the `required` columns."""
+
+    def is_header(cells: list[str]) -> bool:
+        return all(_indices(tuple(cells), column) for column in required)
+
+    text, source = read_document(
+        path, MOST_TABLE_BYTES, lambda text: bool(find_header(text, is_header)), notes
+    )
+    text = read_once(text, source, notes)
+    if not (header := find_header(text, is_header)):
+        names = ", ".join(column.partition("|")[0] for column in required)
+        raise unrecognised(text, source, f"a table with the columns {names}")
+    row = None
+    for row in Table(text, source, header, is_header, notes):
+        yield row
+    if row is None:
+        raise InputError(f"{source}: has a header but no rows. Add some.")
+
+
+def read_once(text: str, source: str, notes: list[str]) -> str:
+    once = pasted_once(text)
+    if once is text or is_number(once):  # `4 4` is one row.
+        return text
+    notes.append(f"{source}: holds the same text twice, which was read once")
+    return once
+
+
+def find_header(text: str, fits: Fits) -> FirstRow | None:
+    """Spaces come last, because a title such as "Latitude and longitude" splits into a header's words."""
+    return find_start(text, fits) or find_start(text, fits, " ")
+
+
+def find_start(text: str, fits: Fits, separators: str = SEPARATORS) -> FirstRow | None:
+    """The first line near the top whose cells fit, split by any of the separators."""
+    for number, line in islice(_lines(text), MOST_TITLE_LINES):
+        for separator in separators:
+            if (
+                separator in line
+                and len(line) < MOST_ROW_CHARACTERS
+                and fits(cells := _split(line, separator))
+            ):
+                return FirstRow(number, separator, cells)
+    return None
+
+
+def rows_from(text: str, start: FirstRow, source: str) -> Iterator[tuple[int, list[str]]]:
+    """The line number and the cells of the first row and all below it, less the empty ones."""
+    begun: list[int] = []
+
+    def feed() -> Iterator[str]:
+        for number, line in _lines(text):
+            if number >= start.line:
+                begun.append(number)
+                if (
+                    len(line.rstrip("\n")) > MOST_ROW_CHARACTERS
+                    or line.count(start.separator) >= MOST_COLUMNS
+                ):
+                    raise csv.Error(_TOO_LONG)
+                yield _unindented(line, start.separator)
+
+    try:
+        for row in csv.reader(feed(), delimiter=start.separator, skipinitialspace=True):
+            # A quote that never closes would swallow the rows below it.
+            if len(begun) > 1 and any(start.separator in cell.partition("\n")[2] for cell in row):
+                raise csv.Error("a quote opens here and does not close")
+            if any(cells := [cell.strip() for cell in row]):
+                yield begun[0], cells
+            begun.clear()
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {begun[0]}: not a row of a table: {error}. Fix that line."
+        ) from None
+
+
+def is_comment(cells: list[str]) -> bool:
+    """`#1` is a name, and `#N/A` an error. `####` is a number too wide for its cell if numbers follow it."""
+    if not (cells and cells[0].startswith("#")) or cells[0][1:2].isdigit():
+        return False
+    return not is_error_cell(cells[0]) or (not cells[0].strip("#") and not any(map(is_number, cells)))
+
+
+def trimmed(cells: Sequence[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    kept = list(cells)
+    while kept and not kept[-1]:
+        kept.pop()
+    return kept
+
+
+def too_wide(row: Row, expected: str, fix: str = "") -> InputError:
+    return row.error(
+        f"has {len(trimmed(row.cells))} values, and {expected}. {fix}"
+        "A name or a number that holds the separator, such as a decimal comma, needs quotes"
+    )
+
+
+def lines_above(text: str, start: FirstRow) -> list[tuple[int, str]]:
+    top = islice(_lines(text), MOST_TITLE_LINES)
+    return [(number, line.strip(" \n")) for number, line in top if number < start.line]
+
+
+def with_header_apart(text: str, start: FirstRow) -> str:
+    """Joining files that lack a last line end leaves a header at the end of a row. Remove it there."""
+    header = next(line for number, line in _lines(text) if number == start.line).strip()
+    return re.sub(rf"{re.escape(header)}(?<=[^\s#]{re.escape(header)})$", "", text, flags=re.MULTILINE)
+
+
+@lru_cache(maxsize=256)
+def _indices(titles: tuple[str, ...], column: str) -> list[int]:
+    return [index for index, title in enumerate(titles) if re.fullmatch(column, column_key(title))]
+
+
+def _with_unit(title: str, unit: str) -> str:
+    """A row of units below the header becomes part of the titles, as if they read `height ft`."""
+    key = column_key(unit)
+    says_nothing = key == "text" or (key and re.split(r"[\W_]+", title.lower().rstrip(")]"))[-1] == key)
+    return title if says_nothing else f"{title} {unit}".strip()
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that hold something, numbered. They are not stripped: a leading tab is an empty cell."""
+    number, position = 1, 0
+    for match in _LINE.finditer(text):
+        number += text.count("\n", position, match.start())
+        position = match.start()
+        if match[0].startswith("##"):
+            # Split at its spaces, the heading `### 2 sites` would begin with an error cell.
+            yield number, re.sub(r"^#++ (?=\w)", "# ", match[0])
+        elif not match[0].isspace():
+            yield number, match[0]
+
+
+def _unindented(line: str, separator: str) -> str:
+    """Or a quote at the start would be taken for text."""
+    return line.lstrip(" " if separator == "\t" else " \t")
+
+
+def _split(line: str, separator: str) -> list[str]:
+    cells = next(csv.reader([_unindented(line, separator)], delimiter=separator, skipinitialspace=True))
+    return trimmed([cell.strip() for cell in cells])

@@ -1,0 +1,77 @@
+"""The time of a row in a table: a date, Unix time, or seconds from a start."""
+
+import re
+from functools import lru_cache
+
+from spacenet.readers.files.cells import column_key, is_number
+from spacenet.readers.files.table import Row
+from spacenet.readers.files.text import excerpt
+from spacenet.readers.limits import LAST_YEAR, LONGEST_DURATION_S
+from spacenet.readers.units import parse_date, parse_duration_s
+
+SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+"""By the unit's name as `column_key` spells it."""
+
+_STEM = (
+    r"(?:sen[dt]|start|gps|utc|base|local)?(?:date)?(?:time(?:stamp)?|unix(?:time)?|epoch)(?:start|utc|gmt|iso|z)?"
+    r"|t|ts|utc|when|elapsed(?:time)?|offset|sen[dt]"
+)
+_UNIT = r"(ns|us|μs|ms|min|h)|millis(?:econds)?|minutes|hours|s|secs?|seconds"
+_DATE = r"date(?:utc)?|day"
+TIME = rf"time|(?:{_STEM})(?:{_UNIT})?|seconds|{_DATE}"
+"""A column for `read_table`."""
+
+_LONG_UNITS = {"millis": "ms", "milliseconds": "ms", "minutes": "min", "hours": "h"}
+_LAST_UNIX_S = (LAST_YEAR + 1 - 1970) * 365.2425 * 86_400
+
+
+def is_dated(time_s: float) -> bool:
+    """Whether this is Unix time. No run is long enough for seconds from its start to be mistaken for that."""
+    return time_s > LONGEST_DURATION_S
+
+
+def time_of(row: Row) -> float:
+    """In seconds. Of several columns of times, the first counts. A column of dates goes with it."""
+    times, dates = _columns(row.titles)
+    index = (times or dates)[0]
+    text = row.cell(index)
+    try:
+        if is_number(text) or re.fullmatch(r"[\d ,.']+", text):
+            return _in_seconds(row.parse_number(text), column_key(row.titles[index]))
+        if times and dates and re.match(r"\d\d?:", text):
+            text = f"{row.cell(dates[0])} {text}"
+        return parse_time_s(text)
+    except ValueError as error:
+        raise row.error(f"in column {excerpt(row.titles[index])}, {error}") from None
+
+
+def parse_time_s(text: str) -> float:
+    """Unix time from a date, or seconds from a duration such as `90s` or `0:01:30`."""
+    if not text:
+        raise ValueError("the time is missing")
+    try:
+        return parse_date(text).timestamp()
+    except ValueError as error:
+        try:
+            return parse_duration_s(text)
+        except ValueError:
+            raise ValueError(f"{error}, or give seconds") from None
+
+
+def _in_seconds(value: float, key: str) -> float:
+    match = re.fullmatch(rf"(?:{_STEM})({_UNIT})?", key)
+    if match and (unit := match[1]) and key not in ("ts", "times", "timestamps"):
+        seconds = value * SECONDS_PER.get(_LONG_UNITS.get(unit, unit), 1.0)
+    else:
+        # With no unit, its size tells Unix time in seconds from that in ms, µs or ns.
+        seconds = next((value / per for per in (1, 1e3, 1e6, 1e9) if value / per < _LAST_UNIX_S), value)
+    if not -LONGEST_DURATION_S <= seconds < _LAST_UNIX_S:
+        raise ValueError(f"{value:g} is no time in that unit. Put the right unit in the title, as in time_ms")
+    return seconds
+
+
+@lru_cache(maxsize=64)
+def _columns(titles: tuple[str, ...]) -> tuple[list[int], list[int]]:
+    keys = {index: key for index, key in enumerate(map(column_key, titles)) if re.fullmatch(TIME, key)}
+    dates = [index for index, key in keys.items() if re.fullmatch(_DATE, key)]
+    return [index for index in keys if index not in dates], dates
