@@ -1,5 +1,5 @@
 # A OneWeb terminal in Ames, Iowa, pings Ashburn, Virginia. With no links in orbit, it is a bent pipe.
-# Gateways are at towns that have one, by the list that docs/starlink.md credits.
+# Gateways are at towns that have one, by the list that docs/guides/starlink.md credits.
 # For a full list, add --set gateways=FILE.
 start: 2024-12-06T02:30:00Z
 duration: 2min

@@ -1,4 +1,4 @@
-# The three experiments of the DoTD paper on its scenarios S1 to S5. See docs/paper.md.
+# The three experiments of the DoTD paper on its scenarios S1 to S5. See docs/reference/paper.md.
 #   spacenet compare configs/paper.yaml
 start: 2024-06-10T08:23:00Z
 duration: 2h40min             # to 11:03

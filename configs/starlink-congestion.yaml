@@ -1,5 +1,5 @@
 # Downloads through Starlink's slots: a minute of CUBIC, then a minute of BBR.
-# Gateways are at towns that have one, by the community's map that docs/starlink.md credits.
+# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
 # For a full list, add --set gateways=FILE.
 start: 2024-12-18T18:00:00Z
 duration: 135s

@@ -1,5 +1,5 @@
 # An airliner from London to New York, in mid-Atlantic. Its PoP stays in London, wherever its traffic lands.
-# Gateways are at towns that have one, by the community's map that docs/starlink.md credits.
+# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
 # For a full list, add --set gateways=FILE.
 # For the whole flight: spacenet plan starlink-flight --duration 6h --set step=15s \
 #   --set stations.plane.track.under_way=0s --set measure.ping.interval=1s

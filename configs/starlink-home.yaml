@@ -1,5 +1,5 @@
 # A Starlink dish in Victoria, Canada, pings its point of presence in Seattle.
-# Gateways are at towns that have one, by the community's map that docs/starlink.md credits.
+# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
 # For a full list, add --set gateways=FILE.
 start: 2024-12-18T18:00:00Z
 duration: 2min

@@ -1,5 +1,5 @@
 # A dish in the Seychelles, over 5,000 km from any gateway: lasers carry it, and fibre goes on to Frankfurt.
-# Gateways are at towns that have one, by the community's map that docs/starlink.md credits.
+# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
 # For a full list, add --set gateways=FILE.
 start: 2024-08-12T19:00:00Z
 duration: 2min

@@ -1,4 +1,4 @@
-# A fixed OneWeb terminal. It has no slots, and needs `topology.algorithm: none`. See docs/starlink.md.
+# A fixed OneWeb terminal. It has no slots, and needs `topology.algorithm: none`. See docs/guides/starlink.md.
 # "Fitted" is what `spacenet calibrate` gave for the first half of the Ames trace. The fit's steps from one
 # slot to the next are left out, since OneWeb has none: that trace's two levels last for minutes.
 

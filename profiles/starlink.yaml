@@ -1,4 +1,4 @@
-# A fixed Starlink dish with a clear sky, in late 2024. docs/starlink.md explains each key, and names the traces.
+# A fixed Starlink dish with a clear sky, in late 2024. docs/guides/starlink.md explains each key, and names the traces.
 # "Fitted" is what `spacenet calibrate` gave for the first half of the Victoria trace.
 
 slot: 15s                     # Every dish is reassigned at seconds 12, 27, 42 and 57 of each UTC minute,

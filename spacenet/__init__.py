@@ -1,6 +1,6 @@
 """Real packets across a moving LEO constellation, on one machine.
 
-The names in `__all__` are the public interface (docs/api.md). Every submodule is internal.
+The names in `__all__` are the public interface (docs/reference/api.md). Every submodule is internal.
 """
 
 import importlib

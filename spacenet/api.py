@@ -1,4 +1,4 @@
-"""The public interface, which `spacenet` re-exports and the command line uses. See docs/api.md."""
+"""The public interface, which `spacenet` re-exports and the command line uses. See docs/reference/api.md."""
 
 import contextlib
 import os

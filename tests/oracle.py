@@ -1,4 +1,4 @@
-"""The model of docs/model.md in plain, slow Python: what the planner's answers are compared with.
+"""The model of docs/reference/model.md in plain, slow Python: what the planner's answers are compared with.
 
 It shares no code with the planner. Sums run in the order in which the equations write them, as the planner's
 do, because in a symmetric shell the last bit of a score can decide between two pairs.

@@ -16,14 +16,14 @@ COMMAND = [sys.executable, "-m", "spacenet"]
 
 
 def listed_data():
-    """The files in the table of docs/data.md."""
-    page = (ROOT / "docs" / "data.md").read_text(encoding="utf-8")
+    """The files in the table of docs/reference/data.md."""
+    page = (ROOT / "docs" / "reference" / "data.md").read_text(encoding="utf-8")
     return re.findall(r"^\| `([^`]+)` \|", page, re.MULTILINE)
 
 
 def shared(name):
     """A file of public data, read in place. Call it in a test or a fixture, so that only those skip."""
-    assert name in listed_data(), f"add {name} and its source to docs/data.md"
+    assert name in listed_data(), f"add {name} and its source to docs/reference/data.md"
     return _beside_the_checkout("data", name)
 
 
@@ -37,7 +37,9 @@ def _beside_the_checkout(folder, name):
     if not path.exists():
         # A CI that has the folder is meant to run every test, and nobody reads its list of skips.
         is_required = os.environ.get("CI") == "true" and (SHARED / folder).is_dir()
-        (pytest.fail if is_required else pytest.skip)(f"needs ../shared/{folder}/{name}: see docs/data.md")
+        (pytest.fail if is_required else pytest.skip)(
+            f"needs ../shared/{folder}/{name}: see docs/reference/data.md"
+        )
     return path
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import COMMAND, ROOT, environment, events_of
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 needs_root = pytest.mark.skipif(
     not hasattr(os, "geteuid") or os.geteuid() != 0, reason="emulation needs root"
 )
@@ -31,7 +31,7 @@ def succeeds(argv, folder):
     "code",
     [
         pytest.param(code, marks=[needs_root] * ("emulate(" in code), id=f"{page}-{n}")
-        for page in ("api.md", "extending.md")
+        for page in ("reference/api.md", "internals/extending.md")
         for n, code in enumerate(blocks(page, "python"))
     ],
 )
@@ -63,4 +63,4 @@ def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
         path = page.parent / name if name else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), target
-    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8")
+    assert page == PAGES[0] or f"({page.relative_to(ROOT)})" in PAGES[0].read_text(encoding="utf-8")

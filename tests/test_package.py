@@ -79,7 +79,7 @@ def test_every_class_has_a_name_of_its_own_and_says_what_it_is():
 
 
 def test_the_api_page_names_everything_public():
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     names = list(spacenet.__all__)
     for owner in (spacenet.Plan, spacenet.Network, spacenet.Results):
         names += [

@@ -1,4 +1,4 @@
-"""docs/data.md lists the public files that tests and benchmarks read, and a missing one costs little."""
+"""docs/reference/data.md lists the public files that tests and benchmarks read, and a missing one costs little."""
 
 import ast
 import re
@@ -59,7 +59,7 @@ def test_every_file_of_the_benchmarks_is_listed():
 
 
 def test_a_test_cannot_read_a_file_that_is_not_listed():
-    with pytest.raises(AssertionError, match=r"docs/data\.md"):
+    with pytest.raises(AssertionError, match=r"docs/reference/data\.md"):
         shared("elements/unlisted.tle")
 
 

@@ -27,10 +27,10 @@ class MissingDataError(Exception):
 
 
 def data(name):
-    """A file that docs/data.md lists."""
+    """A file that docs/reference/data.md lists."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.is_file():
-        raise MissingDataError(f"needs ../shared/data/{name}: see docs/data.md")
+        raise MissingDataError(f"needs ../shared/data/{name}: see docs/reference/data.md")
     return path
 
 

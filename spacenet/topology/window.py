@@ -93,7 +93,7 @@ class ReservedLinks:
 class Window:
     """What an algorithm knows at one re-plan. Satellites are indices, in order of catalogue number.
 
-    docs/algorithms.md lists the members that a plug-in may rely on.
+    docs/guides/algorithms.md lists the members that a plug-in may rely on.
     """
 
     time_s: float

@@ -103,7 +103,7 @@ def test_no_link_at_all():
 
 
 def graph_at(timeline, step, cost="delay", ground=None, weather_db=None, cap_mbps=math.inf):
-    """The step's links, with every figure worked out afresh from docs/model.md."""
+    """The step's links, with every figure worked out afresh from docs/reference/model.md."""
     world = timeline.world
     places = world.constellation.position_ecef_km(world.times_s[step]).tolist()
     places += [oracle.station_km(place["lat"], place["lon"]) for place in STATIONS.values()]

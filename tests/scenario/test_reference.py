@@ -98,7 +98,7 @@ def test_the_schema_and_the_loader_agree(keys, is_valid):
 def test_the_reference_has_a_row_for_every_key_and_no_other():
     rows, keys = set(stated_types()), set(dict(all_keys(Scenario)))
     sections = {key.rpartition(".")[0] for key in keys}
-    assert keys - sections - rows == set(), "add these to docs/scenario.md"
+    assert keys - sections - rows == set(), "add these to docs/reference/scenario.md"
     assert rows - keys == set()
 
 
@@ -113,7 +113,7 @@ def test_the_reference_states_the_bounds_that_are_enforced_and_no_others(key):
     expected |= {low: False} if match[1] else {}
     expected |= {far: True} if high is None else {high: True, high + nudge: False}
     assert {value: takes(key, value) for value in expected} == expected, (
-        "in docs/scenario.md, write it like `number, 0 to 1`, `integer, 1 or more` or `duration, above 0`"
+        "in docs/reference/scenario.md, write it like `number, 0 to 1`, `integer, 1 or more` or `duration, above 0`"
     )
 
 

@@ -27,7 +27,7 @@ _TEMPLATES = jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_
 
 
 class DaemonSpec(BaseModel):
-    """The attributes of a user's class. See docs/own-routing.md."""
+    """The attributes of a user's class. See docs/guides/own-routing.md."""
 
     command: str = Field(min_length=1)
     files: dict[Annotated[str, Field(pattern=r"^\w[\w.-]*$")], str] = {}

@@ -11,7 +11,7 @@ from spacenet.report.words import span
 from spacenet.results.reading import Run
 from spacenet.scenario.schema import Flow
 
-# Round numbers that keep the page small enough for a browser. docs/report.md has the sizes measured.
+# Round numbers that keep the page small enough for a browser. docs/guides/report.md has the sizes measured.
 MOST_STEPS = 40_000
 MOST_FLOWS = 50
 MOST_FLOW_STEPS = 150_000

@@ -1,4 +1,4 @@
-"""DoTD (Ron et al.), as docs/model.md reads it."""
+"""DoTD (Ron et al.), as docs/reference/model.md reads it."""
 
 import numpy as np
 

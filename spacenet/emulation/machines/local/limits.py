@@ -15,7 +15,7 @@ from spacenet.errors import HostError
 MOST_SHELLS = 256
 """In a run of up to this many nodes, each keeps a Mininet shell, by which `ps` and `nsenter` can find it."""
 
-# Measured on Linux 6, kernel memory included. See docs/scale.md.
+# Measured on Linux 6, kernel memory included. See docs/guides/scale.md.
 _CONTROLLER_MB, _WORKER_MB, _SHELL_MB = 400, 100, 1.0
 _NODE_MB, _LINK_MB = 0.3, {"relay": 0.25, "netem": 0.5}
 _SPARE_DESCRIPTORS = 512

@@ -17,7 +17,7 @@ OSPF_TRAFFIC = ControlTraffic(ip_protocols=(89, 2), multicast_groups=("224.0.0.5
 OSPF_COSTS = CostRange(highest=65535, no_transit=30_000)
 """30,000 is 300 ms, more than any short cut saves."""
 
-# Measured with FRR 8.4 and 10.3 on Linux 6, kernel memory included. See docs/scale.md.
+# Measured with FRR 8.4 and 10.3 on Linux 6, kernel memory included. See docs/guides/scale.md.
 _DAEMONS_MB, _LINK_STATE_MB, _ROUTE_MB = 9.5, 0.001, 0.001
 
 _EARLY_HELLO_SHARES = (0.05, 0.25)

@@ -1,7 +1,7 @@
 """The spanner for terminals that are slow to point: every link that it will lose has a price.
 
 Constants marked "tuned" here were chosen by trial, with the 100 cities and 30 s to point, on the four
-constellations that docs/algorithms.md names. scripts/benchmarks/algorithms.py measures others too.
+constellations that docs/guides/algorithms.md names. scripts/benchmarks/algorithms.py measures others too.
 """
 
 from dataclasses import replace
