@@ -1,4 +1,4 @@
-"""docs/reference/data.md lists the public files that tests and benchmarks read, and a missing one costs little."""
+"""The docs list the public files that tests and benchmarks read, and a missing one costs little."""
 
 import ast
 import re

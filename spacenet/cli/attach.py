@@ -27,7 +27,7 @@ def attach(
         raise InputError("Give either --device DEV or --netns PATH.")
     live = options.live_run(run)
     from spacenet.emulation.control.attachment import GATEWAY, GUEST, SUBNET, Attachment
-    from spacenet.emulation.machines.interface import NodeEntry
+    from spacenet.emulation.nodes.spec import NodeEntry
 
     station = NodeEntry(*live.ask("entry", node=node))
     try:

@@ -22,7 +22,7 @@ def execute(
 def run_on(run: Path | None, node: str, argv: list[str], *, with_prompt: bool = False, **more: Any) -> int:
     live = options.live_run(run)
     from spacenet.emulation.control.programs import run_in_foreground
-    from spacenet.emulation.machines.interface import NodeEntry
+    from spacenet.emulation.nodes.spec import NodeEntry
 
     entry = NodeEntry(*live.ask("entry", node=node))
     if with_prompt:

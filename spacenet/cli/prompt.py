@@ -15,8 +15,8 @@ from typing import Any
 from spacenet.api import Network
 from spacenet.cli.status import print_status
 from spacenet.cli.terminal import print_table
-from spacenet.emulation.machines.interface import NodeSpec
-from spacenet.emulation.machines.local.mininet_host import CLI, HarmlessMininet, MininetHost, lg
+from spacenet.emulation.nodes.mininet_host import CLI, HarmlessMininet, MininetHost, lg
+from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.errors import SpaceNetError
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import TYPE_CHECKING
 
-from spacenet.emulation.machines.interface import ControlTraffic, NodeSpec
+from spacenet.emulation.dataplane.state import ControlTraffic
+from spacenet.emulation.nodes.spec import NodeSpec
 
 if TYPE_CHECKING:
     from spacenet.planning.nodes import Nodes

@@ -53,7 +53,7 @@ def host_checks(scenario: Scenario | None = None) -> Iterator[Check]:
 def limit_checks() -> Iterator[Check]:
     """Against a corridor like S4's, which must fit, and the largest bundled run, which need not."""
     from spacenet.emulation.hosting import run_size
-    from spacenet.emulation.machines.local.limits import limits
+    from spacenet.emulation.kernel.limits import limits
 
     routing = Emulation().routing
     small, large = limits(run_size(routing, 55, 110, 55)), limits(run_size(routing, 909, 1820, 2))
@@ -133,7 +133,7 @@ def _program(name: str, package: str) -> Check:
 
 
 def _kernel_checks(scenario: Scenario | None) -> Iterator[Check]:
-    from spacenet.emulation.machines.local import trials
+    from spacenet.emulation.dataplane import trials
 
     privileged = "In a container, run it with --privileged."
     isolation = _tried("namespaces", trials.namespaces, "Namespaces cannot be made", privileged)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from spacenet.common.arrays import Bools
-from spacenet.emulation.machines.interface import Machine, NodeSpec
-from spacenet.emulation.priority import put_thread_first
+from spacenet.emulation.kernel.priority import put_thread_first
+from spacenet.emulation.machines.interface import Machine
+from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
 from spacenet.results.journal import Journal

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Changes, Link, LinkState, Phase
+from spacenet.emulation.dataplane.state import Changes, Link, LinkState, Phase
 from spacenet.emulation.measure.measurements import Measurements
 from spacenet.emulation.routing.router import Router
 from spacenet.emulation.scheduler import LinkScheduler, NetworkState, path_links

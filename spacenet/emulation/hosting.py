@@ -12,8 +12,8 @@ import numpy as np
 
 from spacenet.common.arrays import Floats, Ints
 from spacenet.emulation.context import Clock, NodeSelection
+from spacenet.emulation.kernel.limits import Room, RunSize, require_room, room
 from spacenet.emulation.machines.interface import MachineFactory
-from spacenet.emulation.machines.local.limits import Room, RunSize, require_room, room
 from spacenet.emulation.machines.local.machine import LocalMachine
 from spacenet.emulation.machines.workers.placement import partition, shares
 from spacenet.emulation.machines.workers.pool import WorkerPool

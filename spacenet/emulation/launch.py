@@ -52,7 +52,7 @@ def launch(
     shaper = require_fit_host(scenario, options.cluster or ())
     # These import what only Linux has, so they wait until the host has been checked.
     from spacenet.emulation.hosting import Hosting
-    from spacenet.emulation.machines.local.limits import descriptors_for
+    from spacenet.emulation.kernel.limits import descriptors_for
     from spacenet.emulation.selection import select_nodes
     from spacenet.emulation.session import Session
     from spacenet.emulation.summary import EmulationSummary

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from typing import NamedTuple
 
-from spacenet.emulation.machines.interface import Link, LinkState, Phase
+from spacenet.emulation.dataplane.state import Link, LinkState, Phase
 
 # Making a link takes about 5 ms, and a change in the background makes every router flood and recompute.
 # With 907 routers on two cores, these many fit a step of one second.
@@ -38,7 +38,7 @@ def links_to_prepare(
         math.ceil(_NEW_LINKS_A_STEP * min(step_s, 1)), math.ceil(sum(2 / one.steps_left for one in missing))
     )
     # Spares first, since they have an adjacency to form.
-    for one in sorted(missing, key=lambda one: (one.state.phase is Phase.DARK, one.steps_left, one.link))[
+    for one in sorted(missing, key=lambda one: (one.state.phase is Phase.DOWN, one.steps_left, one.link))[
         :share
     ]:
         states.setdefault(one.link, one.state)

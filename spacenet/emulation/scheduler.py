@@ -10,9 +10,9 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.common.arrays import Bools, Floats, Ints, link_keys
-from spacenet.emulation.machines.interface import Direction, Link, LinkState, Phase
+from spacenet.emulation.dataplane.state import Direction, Link, LinkState, Phase
 from spacenet.emulation.pacing import UpcomingLink, links_to_keep_dark, links_to_prepare
-from spacenet.links.queues import buffer_bytes, bundle_packets, terminal_queue
+from spacenet.links.queues import buffer_bytes, gso_segments, terminal_queue
 from spacenet.orbits.constellation import Constellation
 from spacenet.planning.conditions import Conditions, Schedule
 from spacenet.planning.intervals import LinkIntervals
@@ -108,7 +108,7 @@ class LinkScheduler:
         else:
             is_new_step = before.step != step
             for link in links_to_keep_dark(self._unhurried(cost, paths), before.cost, ending, is_new_step):
-                links[link] = links[link]._replace(phase=Phase.DARK)
+                links[link] = links[link]._replace(phase=Phase.DOWN)
                 del cost[link]
             failed = self._failed(step, time_s, before)
             if overlap:
@@ -191,7 +191,7 @@ class LinkScheduler:
         if len(rows := np.flatnonzero(self._is_terminal[links.ends[:, 1]])):
             buffers[rows] = buffer_bytes(terminal_queue(self._world.scenario), rate_mbps[rows])
         # Random loss takes a frame whole. So that it takes one packet, no node may send them bundled.
-        bundles = np.ones_like(buffers) if loss_share.any() else bundle_packets(settings, buffers)
+        bundles = np.ones_like(buffers) if loss_share.any() else gso_segments(settings, buffers)
         columns = (rate_mbps, loss_share, buffers, bundles)
         out, back = (
             map(Direction, delay_us.tolist(), *(one[:, way].tolist() for one in columns)) for way in (0, 1)
@@ -216,7 +216,7 @@ class LinkScheduler:
                 begun, ended = self._difference(later, known, links)
                 for link, state in begun.items():
                     has_terminals = overlap and not (self._must_point and self._is_in_orbit(link))
-                    phase = Phase.SPARE if has_terminals and self._background.isdisjoint(link) else Phase.DARK
+                    phase = Phase.SPARE if has_terminals and self._background.isdisjoint(link) else Phase.DOWN
                     upcoming.append(UpcomingLink(later - step, link, state._replace(phase=phase)))
                 ending |= ended
                 known = links.ends
@@ -227,7 +227,7 @@ class LinkScheduler:
         cached = self._differences.get(step)
         if not cached or cached[0] is not links or cached[1] != known.tobytes():
             keys, known_keys = link_keys(links.ends), link_keys(known)
-            begun = self._states(links.only(~np.isin(keys, known_keys)), Phase.DARK)
+            begun = self._states(links.only(~np.isin(keys, known_keys)), Phase.DOWN)
             ended = set(map(tuple, known[~np.isin(known_keys, keys)].tolist()))
             self._differences[step] = cached = (links, known.tobytes(), begun, ended)
         return cached[2:]
@@ -261,7 +261,7 @@ class LinkScheduler:
             silent = [fault.silent for fault in faults if fault.target in (link, link[:1], link[1:])]
             if silent and (link in possible or link in before.draining):
                 keeps_carrier = all(silent) and state.phase in (Phase.UP, Phase.SILENT)
-                failed[link] = state._replace(phase=Phase.SILENT if keeps_carrier else Phase.DARK)
+                failed[link] = state._replace(phase=Phase.SILENT if keeps_carrier else Phase.DOWN)
         return failed
 
     def _draining(
@@ -316,8 +316,8 @@ def _fit_bundles_to_paths(links: dict[Link, LinkState], paths: list[Path]) -> No
             ways = [
                 (link, int(a > b)) for link, (a, b) in zip(path_links(nodes), pairwise(nodes), strict=True)
             ]
-            packets = [links[link].directions[way].bundle_packets for link, way in ways]
+            packets = [links[link].directions[way].gso_segments for link, way in ways]
             if min(packets) < packets[0]:
                 (link, way), (out, back) = ways[0], links[ways[0][0]].directions
-                first = (out, back)[way]._replace(bundle_packets=min(packets))
+                first = (out, back)[way]._replace(gso_segments=min(packets))
                 links[link] = links[link]._replace(directions=(out, first) if way else (first, back))

@@ -12,9 +12,10 @@ from spacenet.emulation.control.registry import ScratchFolder
 from spacenet.emulation.control.run_control import RunControl
 from spacenet.emulation.control.server import ControlServer
 from spacenet.emulation.controller import Controller
-from spacenet.emulation.machines.interface import LinkSettings, MachineFactory, MachineSettings
+from spacenet.emulation.dataplane.state import LinkSettings
+from spacenet.emulation.kernel.priority import seldom_collecting
+from spacenet.emulation.machines.interface import MachineFactory, MachineSettings
 from spacenet.emulation.measure.measurements import Measurements
-from spacenet.emulation.priority import seldom_collecting
 from spacenet.emulation.routing import ROUTERS, router_class
 from spacenet.emulation.summary import EmulationSummary, explained
 from spacenet.emulation.timetables import TimetableFeed, timed_terminals

@@ -4,7 +4,7 @@ import contextlib
 from itertools import product
 
 from spacenet.emulation.context import NodeSelection, RunContext
-from spacenet.emulation.machines.interface import Spans, TimedTerminals
+from spacenet.emulation.dataplane.state import Spans, TimedTerminals
 from spacenet.links.timetable import DOWN, UP
 from spacenet.planning.expected import LONGEST_HOLD_S, Expectation
 from spacenet.planning.world import World
@@ -53,7 +53,7 @@ class TimetableFeed:
                     table.rate_mbps,
                     table.delay_ms,
                     table.loss,
-                    table.chances_s + zero_s,
+                    table.opportunities_s + zero_s,
                 )
                 self._context.machine.extend_timetable(
                     terminal, way, Spans(*(one.tolist() for one in columns))

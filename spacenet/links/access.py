@@ -107,6 +107,8 @@ class SlottedLink:
         random = self.random(slot, Draw.GAPS)
         gap_s = access.gap_ms / 1000 * random.lognormal(0, access.gap_sigma)
         count = math.ceil(1.2 * access.slot_s / gap_s) + 30
-        chances_s = np.cumsum(random.gamma(_GAP_SHAPE, gap_s / _GAP_SHAPE, count))
-        chances_s = np.unique(np.ceil(chances_s / frame_s)) * frame_s if frame_s else chances_s
-        return chances_s[chances_s < access.slot_s]
+        opportunities_s = np.cumsum(random.gamma(_GAP_SHAPE, gap_s / _GAP_SHAPE, count))
+        opportunities_s = (
+            np.unique(np.ceil(opportunities_s / frame_s)) * frame_s if frame_s else opportunities_s
+        )
+        return opportunities_s[opportunities_s < access.slot_s]

@@ -33,7 +33,7 @@ def buffer_bytes(settings: Emulation, rate_mbps: Floats) -> Floats:
     return np.maximum(np.rint(rate_mbps * 125_000 * settings.queue_s), _LEAST_PACKETS * frame_bytes(settings))
 
 
-def bundle_packets(settings: Emulation, buffers_bytes: Ints) -> Ints:
+def gso_segments(settings: Emulation, buffers_bytes: Ints) -> Ints:
     """At most an eighth of the buffer, which drops a bundle whole. A power of two, so it seldom changes."""
     fitting = np.clip(buffers_bytes / (8 * frame_bytes(settings)), 1, 64)
     return np.exp2(np.floor(np.log2(fitting))).astype(np.int64)

@@ -25,20 +25,20 @@ class Timetable:
     """0 while packets are held, and NaN for the link's own rate."""
     delay_ms: Floats
     loss: Floats
-    chances_s: Floats
+    opportunities_s: Floats
     """With none left, a packet leaves at once."""
 
     @classmethod
     def joined(cls, parts: Sequence["Timetable"]) -> "Timetable":
-        fields = ("start_s", "rate_mbps", "delay_ms", "loss", "chances_s")
+        fields = ("start_s", "rate_mbps", "delay_ms", "loss", "opportunities_s")
         return cls(*(np.concatenate([getattr(part, field) for part in parts]) for field in fields))
 
     def between(self, from_s: float, until_s: float) -> "Timetable":
         spans = slice(int(self._span(np.array([from_s]))[0]), int(np.searchsorted(self.start_s, until_s)))
-        chances = slice(*np.searchsorted(self.chances_s, [from_s, until_s]))
+        chances = slice(*np.searchsorted(self.opportunities_s, [from_s, until_s]))
         start_s = np.maximum(self.start_s[spans], from_s)
         columns = (self.rate_mbps[spans], self.delay_ms[spans], self.loss[spans])
-        return Timetable(start_s, *columns, self.chances_s[chances])
+        return Timetable(start_s, *columns, self.opportunities_s[chances])
 
     def crossing(self, sent_s: Floats) -> tuple[Floats, Floats]:
         """For small packets on an idle link: when each is through but for the link's own delay, and its loss.
@@ -46,9 +46,9 @@ class Timetable:
         One that is held past the end of the table is through at infinity.
         """
         ready_s = np.maximum(sent_s, self._open_s[self._span(sent_s)])
-        chance = np.searchsorted(self.chances_s, ready_s)
-        leaves_s, waits = ready_s.copy(), chance < len(self.chances_s)
-        leaves_s[waits] = self.chances_s[chance[waits]]
+        chance = np.searchsorted(self.opportunities_s, ready_s)
+        leaves_s, waits = ready_s.copy(), chance < len(self.opportunities_s)
+        leaves_s[waits] = self.opportunities_s[chance[waits]]
         span = self._span(ready_s)
         return leaves_s + self.delay_ms[span] / 1000, self.loss[span]
 

@@ -1,7 +1,8 @@
 """The time and memory that a plan will take, known before it starts, and the refusal of one that cannot fit.
 
 Each constant was fitted to runs of 1,600 to 40,000 satellites on one core of the machine that
-docs/reference/performance.md describes. `scripts/benchmark planner estimates` sets the result beside what is measured.
+docs/reference/performance.md describes. `scripts/benchmark planner estimates` sets the result beside
+what is measured.
 """
 
 import logging

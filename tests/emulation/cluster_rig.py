@@ -8,8 +8,8 @@ import uuid
 from itertools import combinations
 from pathlib import Path
 
-from spacenet.emulation.machines.interface import Direction, LinkState, Phase
-from spacenet.emulation.machines.local.namespaces import new_network
+from spacenet.emulation.dataplane.state import Direction, LinkState, Phase
+from spacenet.emulation.kernel.namespaces import new_network
 from tests.emulation.link_trials import chain
 from tests.emulation.rig import Emulation, eventually, marked_processes
 from tests.support import COMMAND, environment

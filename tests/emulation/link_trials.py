@@ -19,19 +19,13 @@ from itertools import pairwise
 from pathlib import Path
 
 from spacenet.emulation.control.programs import popen_on
-from spacenet.emulation.machines.interface import (
-    ControlTraffic,
-    Direction,
-    LinkSettings,
-    LinkState,
-    MachineSettings,
-    NodeSpec,
-    Phase,
-)
-from spacenet.emulation.machines.local import trials
+from spacenet.emulation.dataplane import trials
+from spacenet.emulation.dataplane.state import ControlTraffic, Direction, LinkSettings, LinkState, Phase
+from spacenet.emulation.dataplane.tunnels import Tunnel, Tunnels
+from spacenet.emulation.kernel.namespaces import in_network, new_network
+from spacenet.emulation.machines.interface import MachineSettings
 from spacenet.emulation.machines.local.machine import LocalMachine
-from spacenet.emulation.machines.local.namespaces import in_network, new_network
-from spacenet.emulation.machines.local.tunnels import Tunnel, Tunnels
+from spacenet.emulation.nodes.spec import NodeSpec
 
 PAYLOAD_BYTES = 1472
 
@@ -164,7 +158,7 @@ def changes(link):
 
 def phases(link):
     found = {}
-    for phase in (Phase.SPARE, Phase.SILENT, Phase.DARK, Phase.UP):
+    for phase in (Phase.SPARE, Phase.SILENT, Phase.DOWN, Phase.UP):
         link.counts()
         link.set(phase)
         flags = json.loads(link.output("ip -j link show to-n1"))[0]["flags"]
@@ -256,7 +250,7 @@ def between_workers(shaper, is_tunnelled):
         if not is_tunnelled:
             machines[1].networks.learn({0: machines[0].entry(0).namespace_files[0]})
         found, link = {}, Chain(machines[0], 2)
-        for phase in (Phase.UP, Phase.DARK, None, Phase.UP):
+        for phase in (Phase.UP, Phase.DOWN, None, Phase.UP):
             state = phase and LinkState(phase, (Direction(20_000, 10, 0, 10**5, 1),) * 2)
             for machine in machines if is_tunnelled else machines[1:]:
                 machine.apply({(0, 1): state})

@@ -16,7 +16,7 @@ import pytest
 
 import spacenet
 from spacenet.emulation.cluster.credentials import make_credentials
-from spacenet.emulation.machines.local.namespaces import in_network
+from spacenet.emulation.kernel.namespaces import in_network
 from tests.emulation.cluster_rig import ADDRESSES, FIRST, HEAD, SECOND, running_cluster
 from tests.emulation.rig import before_a_handover, eventually, host_state, ring, saved
 from tests.support import COMMAND, ROOT, environment, events_of, rows, summary_of

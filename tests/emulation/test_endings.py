@@ -13,7 +13,7 @@ import pytest
 
 import spacenet as api
 from spacenet.emulation.control import registry
-from spacenet.emulation.machines.local import limits
+from spacenet.emulation.kernel import limits
 from tests.emulation.rig import QUIET, Emulation, eventually, host_state, ring, saved
 from tests.support import COMMAND, environment, events_of, rows, spacenet, summary_of
 

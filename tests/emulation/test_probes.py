@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import spacenet
-from spacenet.emulation.machines.interface import Direction, Load
+from spacenet.emulation.dataplane.state import Direction
+from spacenet.emulation.machines.interface import Load
 from spacenet.emulation.measure.blame import overlong_queue, stalled_probes, unexplained_delay
 from spacenet.emulation.measure.iperf import read_interval
 from spacenet.emulation.measure.load import LoadLog
@@ -178,7 +179,7 @@ def test_transfers_whose_rows_could_not_be_told_apart_are_refused():
 
 
 def test_a_kernel_limit_that_cannot_be_read_refuses_no_run(monkeypatch):
-    from spacenet.emulation.machines.local import limits
+    from spacenet.emulation.kernel import limits
 
     read_text = limits.Path.read_text
 

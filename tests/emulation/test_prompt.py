@@ -28,7 +28,7 @@ def test_commands_run_on_nodes_until_the_user_leaves(tmp_path):
     with Emulation(scenario, tmp_path / "run", "--cli", stdin=subprocess.PIPE) as emulation:
         emulation.process.stdin.write("\n".join(lines) + "\n")
         assert emulation.finish() == 0
-    for expected in ("1 received", " sat-", "Full/-", "dark"):
+    for expected in ("1 received", " sat-", "Full/-", "down"):
         assert expected in emulation.stdout
     assert "No satellite or station is called 'nobody'" in emulation.stderr
     assert events_of(emulation.out, "fault")[0]["target"] == "5:6"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spacenet
-from spacenet.emulation.machines.interface import Phase
+from spacenet.emulation.dataplane.state import Phase
 from spacenet.emulation.routing.costs import CostUpdates
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS
 from spacenet.emulation.routing.startup import start_up_stages
@@ -71,7 +71,7 @@ def test_with_pointing_no_link_in_orbit_is_lit_outside_its_life_and_they_drain_w
     for step, time_s in enumerate(timeline.world.times_s):
         frame = scheduler.state_at(step, time_s, frame)
         in_orbit = {link for link in frame.links if link[1] < timeline.world.nodes.satellites}
-        lit = {link for link in in_orbit if frame.links[link].phase is not Phase.DARK}
+        lit = {link for link in in_orbit if frame.links[link].phase is not Phase.DOWN}
         assert lit <= set(map(tuple, timeline.isls.at(step).tolist()))
         assert [bool(path) for path in frame.paths] == (timeline.routes[step].hops > 0).tolist()
         drained += len(lit & frame.draining.keys())
@@ -114,7 +114,7 @@ def test_no_spare_link_is_lit_where_a_long_path_would_prefer_it(cost, is_protect
     timeline = make_timeline(spacenet.load_scenario(scenario))
     scheduler = LinkScheduler(timeline, corridor(timeline), 60, max_path_cost=OSPF_COSTS.highest)
     phases = {state.phase for state in scheduler.state_at(0, 0.0, None).links.values()}
-    assert phases == {Phase.UP, Phase.SPARE if is_protected else Phase.DARK}
+    assert phases == {Phase.UP, Phase.SPARE if is_protected else Phase.DOWN}
     assert not scheduler.lacked_overlap
     states = [scheduler.state_at(0, 0.0, None)]
     for step in range(1, 60):

@@ -99,7 +99,7 @@ def test_only_a_link_that_is_up_carries_data_and_only_a_dark_one_loses_its_carri
     assert found["phases"] == {
         "SPARE": {"carrier": True, "replies": 0, "down": 2},
         "SILENT": {"carrier": True, "replies": 0, "down": 2},
-        "DARK": {"carrier": False, "replies": 0, "down": 0},
+        "DOWN": {"carrier": False, "replies": 0, "down": 0},
         "UP": {"carrier": True, "replies": 2, "down": 0},
     }
 
@@ -125,7 +125,7 @@ def test_a_removed_link_can_be_made_again(found):
 def test_a_link_between_workers_has_its_delay_less_the_underlays_and_its_carrier(
     found, is_tunnelled, expected_ms
 ):
-    up, dark = (found["between_workers"][is_tunnelled][phase] for phase in ("UP", "DARK"))
+    up, dark = (found["between_workers"][is_tunnelled][phase] for phase in ("UP", "DOWN"))
     assert (len(up["rtts_ms"]), up["carrier"]) == (5, True)
     assert expected_ms <= min(up["rtts_ms"]) <= expected_ms + 5
     assert dark == {"rtts_ms": [], "carrier": False}

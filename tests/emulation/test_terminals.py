@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import spacenet
-from spacenet.emulation.machines.local.shaping import relay_process as relay
+from spacenet.emulation.dataplane import relay_process as relay
 from spacenet.results.round_trips import w1_ms
 from tests.planning.served import SERVED
 from tests.planning.test_segment import CHAIN

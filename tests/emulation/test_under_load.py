@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import spacenet
-from spacenet.emulation.machines.local.namespaces import in_network
+from spacenet.emulation.kernel.namespaces import in_network
 from tests.emulation.rig import Emulation, eventually, marked_processes, ring, saved
 from tests.support import events_of, rows, summary_of
 

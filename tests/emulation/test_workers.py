@@ -13,11 +13,13 @@ import numpy as np
 import pytest
 
 import spacenet
-from spacenet.emulation.machines.interface import Direction, LinkState, MachineSettings, NodeSpec, Phase
-from spacenet.emulation.machines.local.limits import RunSize, room
+from spacenet.emulation.dataplane.state import Direction, LinkState, Phase
+from spacenet.emulation.kernel.limits import RunSize, room
+from spacenet.emulation.machines.interface import MachineSettings
 from spacenet.emulation.machines.workers.placement import partition, shares
 from spacenet.emulation.machines.workers.pool import WorkerPool
 from spacenet.emulation.machines.workers.sites import LocalSite, SiteShare
+from spacenet.emulation.nodes.spec import NodeSpec
 from tests.emulation.rig import QUIET, Emulation, before_a_handover, eventually, host_state, ring, saved
 from tests.support import events_of, rows, summary_of
 

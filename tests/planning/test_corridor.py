@@ -17,7 +17,7 @@ from tests.planning.small import as_set, small
 
 
 def cheapest(world, links, flow, held, live, fault):
-    """The cost of a flow's best path among the `live` nodes, with stations attached as docs/reference/model.md says."""
+    """Return the cost of a flow's best path among the `live` nodes, with stations attached by the model."""
     ends, satellites = links.ends, world.nodes.satellites
     is_hit = (ends == fault).all(axis=1) if len(fault) == 2 else (ends == fault[0]).any(axis=1)
     works = live[ends].all(axis=1) & ~is_hit

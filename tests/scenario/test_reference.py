@@ -113,7 +113,8 @@ def test_the_reference_states_the_bounds_that_are_enforced_and_no_others(key):
     expected |= {low: False} if match[1] else {}
     expected |= {far: True} if high is None else {high: True, high + nudge: False}
     assert {value: takes(key, value) for value in expected} == expected, (
-        "in docs/reference/scenario.md, write it like `number, 0 to 1`, `integer, 1 or more` or `duration, above 0`"
+        "in docs/reference/scenario.md, write it like `number, 0 to 1`, "
+        "`integer, 1 or more` or `duration, above 0`"
     )
 
 

@@ -15,8 +15,8 @@ from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Any
 
-from spacenet.emulation.machines.interface import NodeEntry
-from spacenet.emulation.machines.local.namespaces import in_network
+from spacenet.emulation.kernel.namespaces import in_network
+from spacenet.emulation.nodes.spec import NodeEntry
 from spacenet.errors import HostError, InputError, choices, missing_program
 
 SUBNET = IPv4Network("192.168.100.0/24")

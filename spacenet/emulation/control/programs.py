@@ -7,8 +7,8 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from spacenet.emulation.machines.interface import NodeEntry
-from spacenet.emulation.machines.local.namespaces import Namespaces
+from spacenet.emulation.kernel.namespaces import Namespaces
+from spacenet.emulation.nodes.spec import NodeEntry
 
 _SENT_BY_KERNEL = 0x80
 _FORWARDED = {

@@ -7,8 +7,8 @@ from typing import Any
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.control.programs import UserPrograms
 from spacenet.emulation.controller import Controller
-from spacenet.emulation.machines.interface import NodeEntry
 from spacenet.emulation.measure.measurements import Measurements
+from spacenet.emulation.nodes.spec import NodeEntry
 from spacenet.emulation.routing.router import forwarding_path
 from spacenet.emulation.scheduler import Path
 from spacenet.errors import InputError, RunError

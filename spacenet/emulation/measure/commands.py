@@ -3,7 +3,7 @@
 from typing import IO
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Program
+from spacenet.emulation.nodes.spec import Program
 from spacenet.results.folder import RunFolder
 from spacenet.scenario.experiment import Event
 

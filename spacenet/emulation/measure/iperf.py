@@ -5,10 +5,10 @@ import math
 import re
 from typing import Any, NamedTuple
 
-from spacenet.emulation.machines.interface import Program
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.throughput import Sender
 from spacenet.emulation.measure.transfer_run import RETRY_S, TransferRun
+from spacenet.emulation.nodes.spec import Program
 
 _CONNECT_WITHIN_MS = 10_000
 _LONGEST_TIMEOUT_MS = 86_400_000

@@ -4,7 +4,8 @@ import bisect
 from collections.abc import Collection
 from itertools import pairwise
 
-from spacenet.emulation.machines.interface import Hop, Load
+from spacenet.emulation.dataplane.state import Hop
+from spacenet.emulation.machines.interface import Load
 
 # Shares of the time between two samples. Each is about the least that could cost a transfer a tenth.
 _SATURATED, _BEHIND, _STOLEN = 0.9, 0.2, 0.1

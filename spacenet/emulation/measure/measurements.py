@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import ControlTraffic, Hop
+from spacenet.emulation.dataplane.state import ControlTraffic, Hop
 from spacenet.emulation.measure.blame import overlong_queue, stalled_probes, unexplained_delay
 from spacenet.emulation.measure.commands import Command
 from spacenet.emulation.measure.iperf import TcpTransfer
@@ -178,7 +178,7 @@ class Measurements:
         links = [moment.links[hop] for hop in moment.round_trip(flow) if hop in self._queueing[1]]
         # Besides the buffer, the frame that is being sent.
         frames = [
-            min(_LARGEST_BUNDLE_BYTES, one.bundle_packets * frame_bytes(scenario.emulation)) for one in links
+            min(_LARGEST_BUNDLE_BYTES, one.gso_segments * frame_bytes(scenario.emulation)) for one in links
         ]
         return sum(
             (one.buffer_bytes + size) / (one.rate_mbps * 125_000)

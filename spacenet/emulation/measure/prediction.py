@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from spacenet.common.arrays import Floats
-from spacenet.emulation.machines.interface import Direction, Hop
+from spacenet.emulation.dataplane.state import Direction, Hop
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 
 _KEPT_S = 120.0

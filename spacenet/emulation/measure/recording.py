@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from types import ModuleType
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Priority, Program
 from spacenet.emulation.measure.load import LoadLog
 from spacenet.emulation.measure.prediction import Moment, Prediction
+from spacenet.emulation.nodes.spec import Priority, Program
 from spacenet.errors import RunError
 from spacenet.readers.files.cells import text_cell
 

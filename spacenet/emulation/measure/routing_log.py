@@ -8,7 +8,8 @@ import numpy as np
 
 from spacenet.common.arrays import Bools, Floats
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Phase, RoutingUsage
+from spacenet.emulation.dataplane.state import Phase
+from spacenet.emulation.machines.interface import RoutingUsage
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.planning.forwarding import Ends, ForwardingTally, Journey, journeys
 from spacenet.results.writing import forwarding_rows

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from spacenet.emulation.machines.interface import Direction, Hop
+from spacenet.emulation.dataplane.state import Direction, Hop
 
 K = TypeVar("K")
 

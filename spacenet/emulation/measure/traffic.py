@@ -5,7 +5,8 @@ import time
 from typing import Any
 
 from spacenet.common.rates import rate_decimals
-from spacenet.emulation.machines.interface import Hop, HopCounts
+from spacenet.emulation.dataplane.counters import HopCounts
+from spacenet.emulation.dataplane.state import Hop
 from spacenet.emulation.measure.recording import Recorder
 from spacenet.results.tables import COLUMNS
 

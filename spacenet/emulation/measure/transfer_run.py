@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spacenet.common.rates import rate_decimals
-from spacenet.emulation.machines.interface import Hop
+from spacenet.emulation.dataplane.state import Hop
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import Recorder
 from spacenet.emulation.measure.throughput import Sender, expected_mbps

@@ -115,7 +115,7 @@ class UdpTransfer(TransferRun):
     def _bundle(self, moment: Moment, gap_s: float) -> int:
         if gap_s > _LEAST_GAP_S:
             return 1
-        most = min((moment.links[hop].bundle_packets for hop in self.hops(moment)), default=1)
+        most = min((moment.links[hop].gso_segments for hop in self.hops(moment)), default=1)
         return min(most, _BUNDLE_DATAGRAMS, _LARGEST_BUNDLE_BYTES // self._payload_bytes)
 
     def _count(

@@ -11,7 +11,8 @@ from typing import ClassVar
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Hop, Program
+from spacenet.emulation.dataplane.state import Hop
+from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.console import ConsoleReply, DaemonConsole
 from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS, OSPF_TRAFFIC

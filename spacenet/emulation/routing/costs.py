@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from spacenet.emulation.machines.interface import Link, Phase
+from spacenet.emulation.dataplane.state import Link, Phase
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 from spacenet.planning.nodes import Nodes
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Priority, Program
+from spacenet.emulation.nodes.spec import Priority, Program
 from spacenet.emulation.routing.console import CommandRefusal, DaemonConsole
 from spacenet.emulation.routing.startup import Waiter
 from spacenet.errors import RunError

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Hop, Phase
+from spacenet.emulation.dataplane.state import Hop, Phase
 from spacenet.emulation.routing.router import Router
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.planning.conditions import Schedule
@@ -16,7 +16,7 @@ from spacenet.planning.timeline import reroute
 FOLDER = "/run/spacenet"
 _LINKS, _CHANGES = f"{FOLDER}/links.json", f"{FOLDER}/changes.jsonl"
 # A silent fault is for the nodes to find out.
-_STATES = {Phase.UP: "up", Phase.SILENT: "up", Phase.SPARE: "spare", Phase.DARK: "down"}
+_STATES = {Phase.UP: "up", Phase.SILENT: "up", Phase.SPARE: "spare", Phase.DOWN: "down"}
 _REFRESH_S = 0.5
 """Delays and rates drift at every step, but short steps leave no time to rewrite every node's file."""
 

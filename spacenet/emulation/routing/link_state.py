@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Hop, Link, Phase
+from spacenet.emulation.dataplane.state import Hop, Link, Phase
 from spacenet.emulation.routing.costs import CostRange, CostUpdates
 from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.router import Router
@@ -112,7 +112,7 @@ class LinkStateRouter(Router):
     def start(self, network: NetworkState, progress: Progress) -> None:
         machine = self.context.machine
         self.make_links(
-            {link: one._replace(phase=Phase.DARK) for link, one in network.links.items()}, progress
+            {link: one._replace(phase=Phase.DOWN) for link, one in network.links.items()}, progress
         )
         self._update_interfaces(network)
         self._start_daemons(progress)
@@ -232,4 +232,4 @@ class LinkStateRouter(Router):
 
 
 def _with_carrier(network: NetworkState) -> set[Link]:
-    return {link for link, state in network.links.items() if state.phase is not Phase.DARK}
+    return {link for link, state in network.links.items() if state.phase is not Phase.DOWN}

@@ -14,7 +14,8 @@ from pydantic import BaseModel, Field, ValidationError
 from spacenet.common.progress import Progress
 from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import ControlTraffic, Phase, Program
+from spacenet.emulation.dataplane.state import ControlTraffic, Phase
+from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.link_feed import FOLDER, Entry, NoRouter
 from spacenet.emulation.routing.router import forwarding_path
 from spacenet.emulation.routing.startup import Waiter
@@ -102,7 +103,7 @@ class OwnDaemonRouter(NoRouter):
         machine, settings = self.context.machine, self.context.world.scenario.emulation
         self.feed.announce_plan()
         self.make_links(
-            {link: one._replace(phase=Phase.DARK) for link, one in network.links.items()}, progress
+            {link: one._replace(phase=Phase.DOWN) for link, one in network.links.items()}, progress
         )
         first = self.feed.update(network)
         for done, node in enumerate(self._specs, 1):

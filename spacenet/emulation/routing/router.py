@@ -9,7 +9,8 @@ from typing import ClassVar
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import ControlTraffic, Link, LinkState, Machine
+from spacenet.emulation.dataplane.state import ControlTraffic, Link, LinkState
+from spacenet.emulation.machines.interface import Machine
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 from spacenet.errors import InputError, RunError
 

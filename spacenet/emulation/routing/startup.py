@@ -9,7 +9,7 @@ from typing import TypeVar
 from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.common.progress import Progress
-from spacenet.emulation.machines.interface import Link
+from spacenet.emulation.dataplane.state import Link
 
 T = TypeVar("T")
 

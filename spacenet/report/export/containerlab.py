@@ -8,7 +8,7 @@ import yaml
 
 from spacenet.common.arrays import Bools
 from spacenet.emulation.addresses import hosts_file, node_spec
-from spacenet.emulation.machines.interface import NodeSpec
+from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS
 from spacenet.emulation.routing.link_state import Interface, Timers, render
 from spacenet.links.queues import buffer_bytes, frame_bytes

@@ -11,28 +11,21 @@ from itertools import chain, islice
 from pathlib import Path
 
 from spacenet.emulation.addresses import hosts_file
-from spacenet.emulation.machines.interface import (
-    Changes,
-    Load,
-    MachineInfo,
-    MachineSettings,
-    NodeEntry,
-    RoutingUsage,
-    Spans,
-    TrafficCounts,
-    add_counts,
-)
-from spacenet.emulation.machines.local import iproute
-from spacenet.emulation.machines.local.hosts import NodeHost, fresh_proc, private_mount_point
-from spacenet.emulation.machines.local.limits import MOST_SHELLS
-from spacenet.emulation.machines.local.namespaces import PidNamespace
-from spacenet.emulation.machines.local.networks import Networks
-from spacenet.emulation.machines.local.processes import Processes
-from spacenet.emulation.machines.local.shaping.medium import Shaper
-from spacenet.emulation.machines.local.shaping.netem import NetemShaper
-from spacenet.emulation.machines.local.shaping.relay import RelayShaper
-from spacenet.emulation.machines.local.tunnels import Tunnels
-from spacenet.emulation.machines.local.wiring import FIRST_DEVICE_INDEX, Wiring
+from spacenet.emulation.dataplane.counters import TrafficCounts, add_counts
+from spacenet.emulation.dataplane.medium import Shaper
+from spacenet.emulation.dataplane.netem import NetemShaper
+from spacenet.emulation.dataplane.networks import Networks
+from spacenet.emulation.dataplane.relay import RelayShaper
+from spacenet.emulation.dataplane.state import Changes, Spans
+from spacenet.emulation.dataplane.tunnels import Tunnels
+from spacenet.emulation.dataplane.wiring import FIRST_DEVICE_INDEX, Wiring
+from spacenet.emulation.kernel import iproute
+from spacenet.emulation.kernel.limits import MOST_SHELLS
+from spacenet.emulation.kernel.namespaces import PidNamespace
+from spacenet.emulation.machines.interface import Load, MachineInfo, MachineSettings, RoutingUsage
+from spacenet.emulation.nodes.hosts import NodeHost, fresh_proc, private_mount_point
+from spacenet.emulation.nodes.processes import Processes
+from spacenet.emulation.nodes.spec import NodeEntry
 
 _MESSAGES_A_SEND = 256
 """Few enough to fit a netlink socket's buffer."""

@@ -10,7 +10,7 @@ from itertools import count
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
-from spacenet.emulation.priority import put_thread_first
+from spacenet.emulation.kernel.priority import put_thread_first
 from spacenet.errors import RunError
 
 

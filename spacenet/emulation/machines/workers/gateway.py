@@ -6,8 +6,9 @@ import sys
 import threading
 from pathlib import Path
 
-from spacenet.emulation.machines.interface import Machine, Program
+from spacenet.emulation.machines.interface import Machine
 from spacenet.emulation.machines.workers import remote_program
+from spacenet.emulation.nodes.spec import Program
 from spacenet.errors import RunError
 
 _LOOK_EVERY_S = 0.2

@@ -9,28 +9,15 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from spacenet.emulation.machines.interface import (
-    Changes,
-    Hop,
-    HopCounts,
-    Link,
-    LinkState,
-    Load,
-    MachineInfo,
-    MachineSettings,
-    NodeEntry,
-    Priority,
-    Program,
-    RoutingUsage,
-    Spans,
-    TrafficCounts,
-    add_counts,
-)
+from spacenet.emulation.dataplane.counters import HopCounts, TrafficCounts, add_counts
+from spacenet.emulation.dataplane.state import Changes, Hop, Link, LinkState, Spans
+from spacenet.emulation.machines.interface import Load, MachineInfo, MachineSettings, RoutingUsage
 from spacenet.emulation.machines.workers.channel import WorkerChannel, WorkerLost
 from spacenet.emulation.machines.workers.gateway import ProgramGateway
 from spacenet.emulation.machines.workers.process import plain
 from spacenet.emulation.machines.workers.sites import SiteShare
 from spacenet.emulation.machines.workers.underlay import Member, Underlay, WorkerHandle
+from spacenet.emulation.nodes.spec import NodeEntry, Priority, Program
 
 _KILLED = -9
 

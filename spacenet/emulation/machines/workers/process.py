@@ -23,18 +23,13 @@ from typing import Any
 
 from spacenet.common.code_cache import spare_the_owner
 from spacenet.emulation.control.registry import ScratchFolder
-from spacenet.emulation.machines.interface import (
-    Changes,
-    Direction,
-    Link,
-    LinkState,
-    MachineSettings,
-    TrafficCounts,
-)
-from spacenet.emulation.machines.local.limits import RunSize, descriptors_for
+from spacenet.emulation.dataplane.counters import TrafficCounts
+from spacenet.emulation.dataplane.state import Changes, Direction, Link, LinkState
+from spacenet.emulation.dataplane.tunnels import Tunnels
+from spacenet.emulation.kernel.limits import RunSize, descriptors_for
+from spacenet.emulation.kernel.priority import put_thread_first, seldom_collecting
+from spacenet.emulation.machines.interface import MachineSettings
 from spacenet.emulation.machines.local.machine import LocalMachine
-from spacenet.emulation.machines.local.tunnels import Tunnels
-from spacenet.emulation.priority import put_thread_first, seldom_collecting
 
 _UNORDERED = frozenset(
     {

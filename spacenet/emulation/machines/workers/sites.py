@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from spacenet.emulation.machines.local.limits import Room, RunSize
+from spacenet.emulation.kernel.limits import Room, RunSize
 from spacenet.emulation.machines.workers.process import start_worker
 
 T = TypeVar("T")

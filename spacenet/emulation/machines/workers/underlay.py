@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from itertools import combinations, count
 from typing import Any
 
-from spacenet.emulation.machines.interface import Link, LinkState, Phase
-from spacenet.emulation.machines.local.tunnels import PORTS, Tunnel
+from spacenet.emulation.dataplane.state import Link, LinkState, Phase
+from spacenet.emulation.dataplane.tunnels import PORTS, Tunnel
 from spacenet.emulation.machines.workers.channel import ClockReading, WorkerChannel, WorkerLost
 from spacenet.emulation.machines.workers.sites import SiteShare
 from spacenet.errors import HostError

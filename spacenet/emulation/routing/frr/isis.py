@@ -4,7 +4,7 @@ import re
 from typing import ClassVar
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import ControlTraffic
+from spacenet.emulation.dataplane.state import ControlTraffic
 from spacenet.emulation.routing.costs import CostRange
 from spacenet.emulation.routing.frr.router import FrrRouter, mgmtd_mb
 

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import ControlTraffic, Link, NodeSpec
+from spacenet.emulation.dataplane.state import ControlTraffic, Link
+from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.emulation.routing.costs import CostRange
 from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.frr.router import FrrRouter, mgmtd_mb

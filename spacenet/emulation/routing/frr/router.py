@@ -10,7 +10,8 @@ from typing import ClassVar
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.machines.interface import Hop, Program
+from spacenet.emulation.dataplane.state import Hop
+from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.console import ConsoleReply, DaemonConsole
 from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.link_state import LinkStateRouter, render

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-from spacenet.emulation.machines.local.namespaces import in_network
-from spacenet.emulation.machines.local.netlink import Message
-from spacenet.emulation.machines.local.shaping.medium import End
-from spacenet.emulation.priority import put_thread_first
+from spacenet.emulation.dataplane.medium import End
+from spacenet.emulation.kernel.namespaces import in_network
+from spacenet.emulation.kernel.netlink import Message
+from spacenet.emulation.kernel.priority import put_thread_first
 
 _FIRST_LOOK_S = 0.002
 _PATIENCE_S = 3.0

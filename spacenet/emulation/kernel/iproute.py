@@ -4,15 +4,7 @@ import socket
 import struct
 from collections.abc import Sequence
 
-from spacenet.emulation.machines.local.netlink import (
-    CREATE,
-    REPLACE,
-    Message,
-    attribute,
-    attributes,
-    text,
-    u32,
-)
+from spacenet.emulation.kernel.netlink import CREATE, REPLACE, Message, attribute, attributes, text, u32
 
 LOOPBACK = 1
 _NEWLINK, _DELLINK, _GETLINK, _NEWADDR, _NEWNEIGH, _GETSTATS = 16, 17, 18, 20, 28, 94

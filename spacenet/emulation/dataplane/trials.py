@@ -8,14 +8,14 @@ import os
 import socket
 from collections.abc import Iterator
 
-from spacenet.emulation.machines.interface import ControlTraffic, LinkSettings
-from spacenet.emulation.machines.local import iproute, tc
-from spacenet.emulation.machines.local import namespaces as system
-from spacenet.emulation.machines.local.netlink import Netlink
-from spacenet.emulation.machines.local.shaping.medium import End
-from spacenet.emulation.machines.local.shaping.netem import NetemShaper
-from spacenet.emulation.machines.local.shaping.relay import open_tap
-from spacenet.emulation.machines.local.tunnels import PORTS
+from spacenet.emulation.dataplane.medium import End
+from spacenet.emulation.dataplane.netem import NetemShaper
+from spacenet.emulation.dataplane.relay import open_tap
+from spacenet.emulation.dataplane.state import ControlTraffic, LinkSettings
+from spacenet.emulation.dataplane.tunnels import PORTS
+from spacenet.emulation.kernel import iproute, tc
+from spacenet.emulation.kernel import namespaces as system
+from spacenet.emulation.kernel.netlink import Netlink
 
 
 @contextlib.contextmanager

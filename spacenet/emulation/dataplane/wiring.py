@@ -13,24 +13,23 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 from spacenet.emulation.addresses import multicast_mac
-from spacenet.emulation.machines.interface import (
+from spacenet.emulation.dataplane.address_setter import AddressSetter
+from spacenet.emulation.dataplane.counters import HopCounts, add_counts
+from spacenet.emulation.dataplane.medium import End, Medium, Shaper, buffer_packets
+from spacenet.emulation.dataplane.networks import Networks, NodeNetwork
+from spacenet.emulation.dataplane.state import (
     Changes,
     ControlTraffic,
     Direction,
     Hop,
-    HopCounts,
     Link,
     LinkSettings,
     LinkState,
-    NodeSpec,
     Phase,
-    add_counts,
 )
-from spacenet.emulation.machines.local import iproute, tc
-from spacenet.emulation.machines.local.address_setter import AddressSetter
-from spacenet.emulation.machines.local.networks import Networks, NodeNetwork
-from spacenet.emulation.machines.local.shaping.medium import End, Medium, Shaper, buffer_packets
-from spacenet.emulation.machines.local.tunnels import Tunnels
+from spacenet.emulation.dataplane.tunnels import Tunnels
+from spacenet.emulation.kernel import iproute, tc
+from spacenet.emulation.nodes.spec import NodeSpec
 
 FIRST_DEVICE_INDEX = 1000
 """A device's index is this plus the node that it leads to, so a route's device names its next hop."""
@@ -48,7 +47,7 @@ class _Port:
     end: End
     medium: Medium
     way: int
-    phase: Phase = Phase.DARK
+    phase: Phase = Phase.DOWN
     direction: Direction | None = None
     queue: int | None = None
     """The handle of the qdisc under class 1:10, if there is one."""
@@ -95,7 +94,7 @@ class Wiring:
         Those that were made for a step that was then withdrawn are removed.
         """
         wanted = {
-            link: state._replace(phase=Phase.DARK)
+            link: state._replace(phase=Phase.DOWN)
             for batch in batches
             for link, state in batch.items()
             if state and state.phase is not Phase.UP and (link not in self._wires or link in self._made_ahead)
@@ -186,7 +185,7 @@ class Wiring:
         wire = self._wires.get(link) or self._make(link, state is not None and state.phase is Phase.UP)
         old, new = wire.state, state or wire.state
         assert new is not None
-        was, phase = old.phase if old else Phase.DARK, state.phase if state else Phase.DARK
+        was, phase = old.phase if old else Phase.DOWN, state.phase if state else Phase.DOWN
         for way, port in enumerate(wire.ports):
             if port:
                 self._shape(port, phase, new.directions[way])
@@ -200,10 +199,10 @@ class Wiring:
 
     def _change_phase(self, link: Link, wire: _Wire, was: Phase, phase: Phase) -> None:
         ports = list(filter(None, wire.ports))
-        is_cut = phase is Phase.DARK and was in (Phase.UP, Phase.SILENT)
+        is_cut = phase is Phase.DOWN and was in (Phase.UP, Phase.SILENT)
         before = [_frames_not_sent(port.end) if is_cut else 0 for port in ports]
-        if Phase.DARK in (was, phase):
-            wire.medium.set_carrier(was is Phase.DARK)
+        if Phase.DOWN in (was, phase):
+            wire.medium.set_carrier(was is Phase.DOWN)
         for port, earlier in zip(ports, before, strict=True):
             # Has the kernel announce the carrier now. Until then, a device counts frames as dropped.
             port.end.netlink.send(iproute.get_device(port.end.device))
@@ -262,9 +261,9 @@ class Wiring:
 
     def _shape(self, port: _Port, phase: Phase, direction: Direction) -> None:
         old, end = port.direction, port.end
-        if old is None or old.bundle_packets != direction.bundle_packets:
+        if old is None or old.gso_segments != direction.gso_segments:
             may_bundle = self._shaper.takes_bundles and self._shaper.has_discipline
-            end.netlink.send(iproute.limit_bundles(end.device, direction.bundle_packets if may_bundle else 1))
+            end.netlink.send(iproute.limit_bundles(end.device, direction.gso_segments if may_bundle else 1))
         if port.queue is not None and (old is None or old.rate_mbps != direction.rate_mbps):
             # The user may have changed the device since it was last inspected.
             root, queue = self._qdiscs(end.node)[end.node, end.device - FIRST_DEVICE_INDEX]

@@ -14,9 +14,9 @@ from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
-from spacenet.emulation.machines.interface import Priority, Program
-from spacenet.emulation.machines.local import namespaces
-from spacenet.emulation.machines.local.hosts import NodeHost
+from spacenet.emulation.kernel import namespaces
+from spacenet.emulation.nodes.hosts import NodeHost
+from spacenet.emulation.nodes.spec import Priority, Program
 
 _HIGH_NICENESS = -10
 _SEND_TIMEOUT_S = 100.0

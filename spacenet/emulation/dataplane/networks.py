@@ -5,8 +5,8 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 
-from spacenet.emulation.machines.interface import NodeSpec
-from spacenet.emulation.machines.local.netlink import Netlink
+from spacenet.emulation.kernel.netlink import Netlink
+from spacenet.emulation.nodes.spec import NodeSpec
 
 _KEPT_S = 10.0
 """After its last link has gone, so that nothing that was put off can still use its descriptors."""

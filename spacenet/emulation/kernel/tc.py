@@ -5,8 +5,8 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from spacenet.emulation.machines.interface import ControlTraffic
-from spacenet.emulation.machines.local.netlink import (
+from spacenet.emulation.dataplane.state import ControlTraffic
+from spacenet.emulation.kernel.netlink import (
     CREATE,
     DUMP,
     ECHO,

@@ -14,11 +14,12 @@ from itertools import count
 from pathlib import Path
 
 from spacenet.common.rates import ETHERNET_HEADER_BYTES
-from spacenet.emulation.machines.interface import Direction, Hop, HopCounts, LinkSettings, Phase
-from spacenet.emulation.machines.local import iproute, namespaces, tc
-from spacenet.emulation.machines.local.hosts import silence_ipv6
-from spacenet.emulation.machines.local.netlink import CREATE, Message, Netlink
-from spacenet.emulation.machines.local.shaping.medium import End, Medium, buffer_packets
+from spacenet.emulation.dataplane.counters import HopCounts
+from spacenet.emulation.dataplane.medium import End, Medium, buffer_packets
+from spacenet.emulation.dataplane.state import Direction, Hop, LinkSettings, Phase
+from spacenet.emulation.kernel import iproute, namespaces, tc
+from spacenet.emulation.kernel.netlink import CREATE, Message, Netlink
+from spacenet.emulation.nodes.hosts import silence_ipv6
 
 # Above any index in a node: the kernel announces a veth's carrier at once only if its ends' indices differ.
 _FIRST_INDEX = 2**24
@@ -103,7 +104,7 @@ class NetemShaper:
             messages += [tc.set_tbf(way.queue_device, *tbf), queue]
         with self._lock:
             if is_open != way.is_open:
-                self._count_now(way, self.netlink, loses_frames_in_flight=phase is Phase.DARK)
+                self._count_now(way, self.netlink, loses_frames_in_flight=phase is Phase.DOWN)
             if messages:
                 self.netlink.send(*messages)
             way.is_open, way.rate_mbps, way.tbf, way.netem = is_open, direction.rate_mbps, tbf, netem

@@ -19,11 +19,11 @@ from collections.abc import Mapping
 from itertools import count
 from typing import NamedTuple
 
-from spacenet.emulation.machines.interface import Direction, Link, Phase
-from spacenet.emulation.machines.local import iproute, namespaces, tc
-from spacenet.emulation.machines.local.hosts import silence_ipv6
-from spacenet.emulation.machines.local.netlink import Message, Netlink
-from spacenet.emulation.machines.local.shaping.medium import End, Medium, Shaper
+from spacenet.emulation.dataplane.medium import End, Medium, Shaper
+from spacenet.emulation.dataplane.state import Direction, Link, Phase
+from spacenet.emulation.kernel import iproute, namespaces, tc
+from spacenet.emulation.kernel.netlink import Message, Netlink
+from spacenet.emulation.nodes.hosts import silence_ipv6
 
 PORTS = range(14789, 14853)
 """A worker takes the first that is free. VXLAN's usual ports may be the host's own."""

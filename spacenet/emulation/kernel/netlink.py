@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from spacenet.emulation.machines.local.namespaces import in_network
+from spacenet.emulation.kernel.namespaces import in_network
 
 CREATE, REPLACE, DUMP, ECHO = 0x400 | 0x200, 0x400 | 0x100, 0x300, 0x8
 _REQUEST, _ERROR, _DONE = 1, 2, 3

@@ -320,20 +320,20 @@ class _Beam:
     def __init__(self) -> None:
         self.start_s, self.s_per_byte, self.delay_s, self.loss_share = [-inf], [0.0], [0.0], [0.0]
         """By span. A byte takes forever in a hold, and 0 stands for the link's own time."""
-        self.chances_s: list[float] = []
+        self.opportunities_s: list[float] = []
         self.owner: _TimedTransmitter | None = None
 
     def extend(self, *columns: list[float]) -> None:
-        start_s, rate_mbps, delay_ms, loss_share, chances_s = columns
+        start_s, rate_mbps, delay_ms, loss_share, opportunities_s = columns
         self.start_s += start_s
         self.s_per_byte += [1 / (125_000 * one) if one > 0 else inf if one == 0 else 0.0 for one in rate_mbps]
         self.delay_s += [one / 1000 for one in delay_ms]
         self.loss_share += loss_share
-        self.chances_s += chances_s
+        self.opportunities_s += opportunities_s
         past_s = monotonic() - _TIMETABLE_KEPT_S
         past = self.span(past_s)
         del self.start_s[:past], self.s_per_byte[:past], self.delay_s[:past], self.loss_share[:past]
-        del self.chances_s[: bisect_left(self.chances_s, past_s)]
+        del self.opportunities_s[: bisect_left(self.opportunities_s, past_s)]
 
     def span(self, at_s: float) -> int:
         return bisect_right(self.start_s, at_s, 1) - 1
@@ -443,9 +443,9 @@ class _TimedTransmitter(_Transmitter):
         return frame[: _RECEIVER.start] + self._receiver + frame[_RECEIVER.stop :]
 
     def _send(self, frame: bytes, size: int, packets: int, leaves_s: float) -> None:
-        row, beam, chances_s = self.row, self._beam, self._beam.chances_s
+        row, beam, opportunities_s = self.row, self._beam, self._beam.opportunities_s
         early_s = self._is_downlink * row[DELAY_S]
-        span, chance = beam.span(leaves_s + early_s), bisect_left(chances_s, leaves_s + early_s)
+        span, chance = beam.span(leaves_s + early_s), bisect_left(opportunities_s, leaves_s + early_s)
         self._free_s = beam.free_s(self._free_s + early_s, size, row[S_PER_BYTE]) - early_s
         row[SENT_BYTES] += size
         row[SENT_PACKETS] += packets
@@ -453,7 +453,7 @@ class _TimedTransmitter(_Transmitter):
             row[RANDOM_DROPS] += packets
             return
         due_s = (
-            (chances_s[chance] - early_s if chance < len(chances_s) else leaves_s)
+            (opportunities_s[chance] - early_s if chance < len(opportunities_s) else leaves_s)
             + beam.delay_s[span]
             + row[DELAY_S]
         )

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from spacenet.emulation.priority import drop_thread_priority
+from spacenet.emulation.kernel.priority import drop_thread_priority
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from spacenet.emulation.machines.interface import NodeSpec
-from spacenet.emulation.machines.local import iproute, namespaces
-from spacenet.emulation.machines.local.mininet_host import MininetHost
-from spacenet.emulation.machines.local.networks import NodeNetwork
+from spacenet.emulation.dataplane.networks import NodeNetwork
+from spacenet.emulation.kernel import iproute, namespaces
+from spacenet.emulation.nodes.mininet_host import MininetHost
+from spacenet.emulation.nodes.spec import NodeSpec
 
 _TCP_BUFFER_BYTES = 256 * 2**20
 """Room for the bandwidth-delay product of 2 Gbit/s over a round trip of half a second."""

@@ -8,8 +8,9 @@ local sender back and the buffer would never fill.
 from typing import NamedTuple, Protocol
 
 from spacenet.common.rates import ETHERNET_HEADER_BYTES
-from spacenet.emulation.machines.interface import Direction, Hop, HopCounts, LinkSettings, Phase
-from spacenet.emulation.machines.local.netlink import Netlink
+from spacenet.emulation.dataplane.counters import HopCounts
+from spacenet.emulation.dataplane.state import Direction, Hop, LinkSettings, Phase
+from spacenet.emulation.kernel.netlink import Netlink
 
 
 class End(NamedTuple):

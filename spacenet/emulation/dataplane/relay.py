@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 
 from spacenet.common.rates import ETHERNET_HEADER_BYTES
-from spacenet.emulation.machines.interface import Direction, Hop, HopCounts, LinkSettings, Phase, Spans
-from spacenet.emulation.machines.local import iproute
-from spacenet.emulation.machines.local.namespaces import PidNamespace, in_network
-from spacenet.emulation.machines.local.netlink import Netlink
-from spacenet.emulation.machines.local.shaping import relay_process as layout
-from spacenet.emulation.machines.local.shaping.medium import End, Medium
+from spacenet.emulation.dataplane import relay_process as layout
+from spacenet.emulation.dataplane.counters import HopCounts
+from spacenet.emulation.dataplane.medium import End, Medium
+from spacenet.emulation.dataplane.state import Direction, Hop, LinkSettings, Phase, Spans
+from spacenet.emulation.kernel import iproute
+from spacenet.emulation.kernel.namespaces import PidNamespace, in_network
+from spacenet.emulation.kernel.netlink import Netlink
 from spacenet.errors import RunError
 
 _TUNSETIFF, _TUNSETPERSIST, _TUNSETOFFLOAD, _TUNSETIFINDEX = 0x400454CA, 0x400454CB, 0x400454D0, 0x400454DA
@@ -32,7 +33,7 @@ _OFFLOAD_UDP = 0x20 | 0x40
 _ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_TOP_PAD_": str(2**22)}
 
 _ADMITS = {
-    Phase.DARK: layout.NOTHING,
+    Phase.DOWN: layout.NOTHING,
     Phase.SILENT: layout.NOTHING,
     Phase.SPARE: layout.CONTROL,
     Phase.UP: layout.EVERYTHING,

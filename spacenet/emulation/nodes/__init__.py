@@ -1,0 +1,1 @@
+"""The nodes of one machine: how each starts and stops, and its programs and files."""
