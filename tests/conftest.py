@@ -1,11 +1,23 @@
+"""This file sets up what every test shares. CONTRIBUTING.md explains the markers and the tiers."""
+
+import os
 import socket
 
 import pytest
 
 
+def pytest_collection_modifyitems(items):
+    """Skip the tests that are marked `packets`, unless root runs them."""
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        return
+    for item in items:
+        if item.get_closest_marker("packets"):
+            item.add_marker(pytest.mark.skip(reason="needs root: run `sudo scripts/test`"))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def no_downloads(tmp_path_factory):
-    """No test reaches CelesTrak or the user's cache. The port is ours, and nothing listens on it."""
+    """Keep every test away from CelesTrak and the user's cache. Downloads go to a closed local port."""
     with socket.socket() as closed, pytest.MonkeyPatch.context() as patch:
         closed.bind(("127.0.0.1", 0))
         patch.setenv("SPACENET_CELESTRAK_URL", f"http://127.0.0.1:{closed.getsockname()[1]}")

@@ -1,6 +1,5 @@
 """The docs' examples run, and their links lead somewhere."""
 
-import os
 import re
 import shlex
 import subprocess
@@ -11,9 +10,6 @@ import pytest
 from tests.support import COMMAND, ROOT, environment, events_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-needs_root = pytest.mark.skipif(
-    not hasattr(os, "geteuid") or os.geteuid() != 0, reason="emulation needs root"
-)
 
 
 def blocks(page, language):
@@ -30,7 +26,9 @@ def succeeds(argv, folder):
 @pytest.mark.parametrize(
     "code",
     [
-        pytest.param(code, marks=[needs_root] * ("emulate(" in code), id=f"{page}-{n}")
+        pytest.param(
+            code, marks=[pytest.mark.packets, pytest.mark.alone] * ("emulate(" in code), id=f"{page}-{n}"
+        )
         for page in ("reference/api.md", "internals/extending.md")
         for n, code in enumerate(blocks(page, "python"))
     ],
@@ -41,7 +39,8 @@ def test_the_api_examples_run(code, tmp_path):
     assert succeeds([sys.executable, *runner, "test_example.py"], tmp_path)
 
 
-@needs_root
+@pytest.mark.packets
+@pytest.mark.alone
 def test_the_tutorial_runs_as_written(tmp_path):
     (tmp_path / "atlantic.yaml").write_text(blocks("tutorial.md", "yaml")[0])
     (tmp_path / "mine.py").write_text(blocks("tutorial.md", "python")[0])

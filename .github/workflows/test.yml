@@ -11,9 +11,10 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-24.04
-    timeout-minutes: 90
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
         with:
+          fetch-depth: 0  # A test runs the examples in the docs of the last release.
           persist-credentials: false
-      - run: sudo --preserve-env=CI scripts/test
+      - run: sudo --preserve-env=CI .ci/run
