@@ -1,4 +1,4 @@
-"""The model of docs/reference/model.md in plain, slow Python: what the planner's answers are compared with.
+"""This is the model of docs/reference/model.md in plain, slow Python, to compare the planner with.
 
 It shares no code with the planner. Sums run in the order in which the equations write them, as the planner's
 do, because in a symmetric shell the last bit of a score can decide between two pairs.
@@ -17,38 +17,45 @@ def length_km(p, q):
 
 
 def clearance_km(p, q):
-    """The altitude of the triangle of p, q and the centre; or an end, if its foot is off the segment."""
-    side, p_km, q_km = length_km(p, q), math.hypot(*p), math.hypot(*q)
-    if side**2 <= abs(p_km**2 - q_km**2):
+    """Return how close the segment from p to q comes to the Earth's centre.
+
+    That is the altitude of the triangle of p, q and the centre, unless the altitude's foot is off the
+    segment. Then it is the distance of the nearer end.
+    """
+    side_km, p_km, q_km = length_km(p, q), math.hypot(*p), math.hypot(*q)
+    if side_km**2 <= abs(p_km**2 - q_km**2):
         return min(p_km, q_km)
     cross = (p[1] * q[2] - p[2] * q[1], p[2] * q[0] - p[0] * q[2], p[0] * q[1] - p[1] * q[0])
-    return math.hypot(*cross) / side
+    return math.hypot(*cross) / side_km
 
 
 def feasible(positions, max_range_km):
-    """{(low, high): length} of the pairs that meet C3 and C4."""
-    found = {}
+    """Return {(low, high): length in km} for the pairs that are in sight (C3) and in range (C4)."""
+    lengths_km = {}
     for (i, p), (j, q) in combinations(enumerate(positions), 2):
         if math.dist(p, q) < max_range_km + 1:
             length = length_km(p, q)
             if length < max_range_km and clearance_km(p, q) > 6378 + 50:
-                found[i, j] = length
-    return found
+                lengths_km[i, j] = length
+    return lengths_km
 
 
 def select(score, ports):
-    """Eq. 15 on {(i, j): score}. Returns a set of (low, high) links."""
-    links, used = set(), Counter()
+    """Return the set of (low, high) links that Eq. 15 chooses from {(i, j): score}."""
+    links, ports_used = set(), Counter()
     for i, j in sorted(score, key=lambda pair: (-score[pair], min(pair), max(pair))):
         link = min(i, j), max(i, j)
-        if link not in links and used[i] < ports and used[j] < ports:
+        if link not in links and ports_used[i] < ports and ports_used[j] < ports:
             links.add(link)
-            used.update(link)
+            ports_used.update(link)
     return links
 
 
 def window_scores(slots, in_force, rate_of, *, ports, w1, w2, max_range_km):
-    """{(i, j): score} of the ordered pairs feasible in every one of `slots`, each a list of positions."""
+    """Return {(i, j): score} for the ordered pairs that are feasible in every slot.
+
+    Each of `slots` is a list of the satellites' positions.
+    """
     churn = max(0, 1 - w1 - w2) / ports
     history, phi = defaultdict(float), set(in_force)
     max_rate = max_length = 0
@@ -85,7 +92,7 @@ def dotd(slots, in_force, rate_of, **settings):
 
 
 def shannon_mbps(range_km, gain_db, *, ghz=12.2, mhz=100, watts=10, kelvin=290):
-    """A link budget as a radio engineer writes one: in decibels, with the handbook's constants."""
+    """Return a link's capacity by a link budget in decibels, with a radio handbook's constants."""
     path_loss_db = 92.44778 + 20 * math.log10(ghz) + 20 * math.log10(range_km)
     noise_dbw = -228.59917 + 10 * math.log10(kelvin * mhz * 1e6)
     snr_db = 10 * math.log10(watts) + gain_db - path_loss_db - noise_dbw
@@ -93,7 +100,7 @@ def shannon_mbps(range_km, gain_db, *, ghz=12.2, mhz=100, watts=10, kelvin=290):
 
 
 def station_km(lat_deg, lon_deg):
-    """A point on WGS-84, by way of its reduced latitude."""
+    """Return the position of a point on the WGS-84 ellipsoid, worked out from its reduced latitude."""
     a_km, b_km, lon = 6378.137, 6356.752314245, math.radians(lon_deg)
     reduced = math.atan(b_km / a_km * math.tan(math.radians(lat_deg)))
     across_km = a_km * math.cos(reduced)
@@ -101,7 +108,7 @@ def station_km(lat_deg, lon_deg):
 
 
 def elevation_deg(station, satellite):
-    """Above the plane that touches the ellipsoid at the station."""
+    """Return the satellite's angle above the plane that touches the ellipsoid at the station."""
     normal = [
         value / axis**2 for value, axis in zip(station, (6378.137, 6378.137, 6356.752314245), strict=True)
     ]
@@ -110,17 +117,20 @@ def elevation_deg(station, satellite):
 
 
 def max_min_by_lp(paths, capacity, demands):
-    """Raise the lowest rate as far as it goes, fix the flows that then cannot rise, and repeat."""
+    """Return the flows' max-min fair rates, found by a sequence of linear programs.
+
+    Each round raises the lowest rate as far as it goes, and fixes the flows that then cannot rise.
+    """
     count = len(paths)
-    limited = [link for link, most in capacity.items() if most < math.inf]
+    limited = [link for link, limit in capacity.items() if limit < math.inf]
     rows = [[float(link in path) for path in paths] + [0.0] for link in limited]
     fixed = {}
 
     def highest(variable, least_level):
         free = [flow for flow in range(count) if flow not in fixed]
-        above_level = [[-float(one == flow) for one in range(count)] + [1.0] for flow in free]
+        above_level = [[-float(column == flow) for column in range(count)] + [1.0] for flow in free]
         bounds = [(fixed[f] - 1e-9, fixed[f]) if f in fixed else (0, demands[f]) for f in range(count)]
-        cost = [-float(one == variable) for one in range(count + 1)]
+        cost = [-float(column == variable) for column in range(count + 1)]
         limits = [capacity[link] for link in limited] + [0] * len(free)
         return -linprog(cost, rows + above_level, limits, bounds=[*bounds, (least_level, None)]).fun
 

@@ -26,7 +26,7 @@ def test_delay_is_length_over_the_speed_of_light():
 
 
 def test_the_default_link_carries_1_2_gigabits_over_1000_km():
-    """10 dBW + 75 dB of gain - 174.2 dB of path loss + 124.0 dB for the noise is 34.8 dB."""
+    """The SNR is 10 dBW + 75 dB of gain - 174.2 dB of path loss + 124.0 dB for the noise, or 34.8 dB."""
     assert isl_rate_mbps(Radio(), np.array([1000.0])) == pytest.approx(1156, abs=0.5)
 
 
@@ -50,9 +50,9 @@ def test_every_radio_key_counts():
         transmit_power_w=4,
         noise_temperature_k=500,
     )
-    same = {"ghz": 28, "mhz": 250, "watts": 4, "kelvin": 500}
-    assert isl_rate_mbps(radio, RANGES_KM) == expected(45 + 45 - 1 - 2, **same)
-    assert ground_rate_mbps(radio, RANGES_KM) == expected(30 + 45, **same)
+    oracle_radio = {"ghz": 28, "mhz": 250, "watts": 4, "kelvin": 500}
+    assert isl_rate_mbps(radio, RANGES_KM) == expected(45 + 45 - 1 - 2, **oracle_radio)
+    assert ground_rate_mbps(radio, RANGES_KM) == expected(30 + 45, **oracle_radio)
 
 
 def test_docked_satellites_count_as_a_metre_apart():

@@ -1,4 +1,4 @@
-"""The link model that a scenario chooses, in orbit and to the ground."""
+"""These tests check the link models that a scenario can choose, in orbit and to the ground."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from spacenet.scenario.loading import load_scenario
 from tests.planning.small import SMALL, as_set, small
 from tests.support import rows, spacenet
 
-MINE = """
+USER_MODELS = """
 import pathlib
 pathlib.Path(__file__).with_suffix(".ran").touch()
 
@@ -22,7 +22,7 @@ def ground(length_km, weather_loss_db):
 """
 
 
-def parts(timeline, step=0):
+def isls_and_ground_links(timeline, step=0):
     links = timeline.links(step)
     in_orbit = links.ends[:, 1] < timeline.world.nodes.satellites
     return links.only(in_orbit), links.only(~in_orbit)
@@ -32,17 +32,19 @@ def parts(timeline, step=0):
 def test_a_laser_has_one_rate_and_no_link_beyond_its_range(algorithm):
     radio = small({"topology.algorithm": algorithm})
     laser = small({"topology.algorithm": algorithm, "links.isl": "Laser", "links.isl.range_km": 3300})
-    assert parts(radio)[0].length_km.max() > 3300
+    assert isls_and_ground_links(radio)[0].length_km.max() > 3300
     for step in (0, 14):
-        isls, ground = parts(laser, step)
+        isls, ground = isls_and_ground_links(laser, step)
         assert isls.length_km.max() < 3300
         assert (isls.rate_mbps == 100_000).all()
-        assert np.array_equal(ground.rate_mbps, parts(radio, step)[1].rate_mbps)
+        assert np.array_equal(ground.rate_mbps, isls_and_ground_links(radio, step)[1].rate_mbps)
 
 
 def test_a_laser_to_the_ground_leaves_orbit_alone():
-    isls, ground = parts(small({"links": {"ground": {"model": "laser", "rate_mbps": 50, "range_km": 1520}}}))
-    radio_isls, radio_ground = parts(small())
+    isls, ground = isls_and_ground_links(
+        small({"links": {"ground": {"model": "laser", "rate_mbps": 50, "range_km": 1520}}})
+    )
+    radio_isls, radio_ground = isls_and_ground_links(small())
     assert as_set(ground.ends) == as_set(radio_ground.ends[radio_ground.length_km <= 1520])
     assert 0 < len(ground) < len(radio_ground)
     assert (ground.rate_mbps == 50).all()
@@ -51,15 +53,15 @@ def test_a_laser_to_the_ground_leaves_orbit_alone():
 
 @pytest.mark.parametrize("algorithm", ["dotd", "greedy"])
 def test_the_papers_algorithms_score_by_the_users_model(tmp_path, algorithm):
-    (tmp_path / "mine.py").write_text(MINE)
+    (tmp_path / "mine.py").write_text(USER_MODELS)
     keys = {"topology.algorithm": algorithm, "topology.weights": {"capacity": 1, "latency": 0}}
-    isls, _ = parts(small({**keys, "links.isl": f"{tmp_path}/mine.py:orbit"}))
+    isls, _ = isls_and_ground_links(small({**keys, "links.isl": f"{tmp_path}/mine.py:orbit"}))
     assert isls.rate_mbps[:, 0] == pytest.approx(10 + isls.length_km / 10)
-    assert isls.length_km.mean() > 1.3 * parts(small(keys))[0].length_km.mean()
+    assert isls.length_km.mean() > 1.3 * isls_and_ground_links(small(keys))[0].length_km.mean()
 
 
 def test_a_folder_repeats_with_its_copy_and_is_read_without_running_it(tmp_path):
-    (tmp_path / "mine.py").write_text(MINE)
+    (tmp_path / "mine.py").write_text(USER_MODELS)
     storm = [{"at": 0, "weather": "oslo", "loss_db": 3}]
     keys = {
         **SMALL,

@@ -1,4 +1,4 @@
-"""Rain: the formulas against ITU's examples and WetLinks, and what an event does to a plan."""
+"""These tests compare the rain formulas with ITU's examples and WetLinks, and check rain in a plan."""
 
 import csv
 import math
@@ -22,23 +22,25 @@ SHORT = {"duration": "3min", "flows": [["oslo", "dakar"]]}
 
 def examples(name):
     with open(shared(f"itu/{name}.csv"), encoding="latin-1") as file:
-        found = [row for row in list(csv.DictReader(file))[1:] if row["f"]]
-    return [{key: float(text) for key, text in row.items() if text} for row in found]
+        table = [row for row in list(csv.DictReader(file))[1:] if row["f"]]
+    return [{key: float(text) for key, text in row.items() if text} for row in table]
 
 
 def test_the_specific_loss_is_that_of_itus_examples():
-    found = examples("ITURP838-3_rain_specific_attenuation")
-    ours = [specific_loss_db_per_km(one["R"], one["f"], np.array(one["el"]), one["tau"]) for one in found]
-    assert len(found) > 60
-    assert ours == pytest.approx([one["gamma_r"] for one in found], abs=1e-6)
+    cases = examples("ITURP838-3_rain_specific_attenuation")
+    losses_db_per_km = [
+        specific_loss_db_per_km(case["R"], case["f"], np.array(case["el"]), case["tau"]) for case in cases
+    ]
+    assert len(cases) > 60
+    assert losses_db_per_km == pytest.approx([case["gamma_r"] for case in cases], abs=1e-6)
 
 
 def test_the_loss_of_a_path_is_that_of_itus_examples():
-    found = [one for one in examples("ITURP618-13_A_rain") if one["p"] == 0.01]
-    assert len(found) == 16
-    for one in found:
-        path = RainPath(one["f"], one["tau"], one["lat"], one["Ls"] * math.sin(math.radians(one["el"])))
-        assert path.loss_db(one["R001"], np.array(one["el"])) == pytest.approx(one["A_rain"], abs=1e-6)
+    cases = [case for case in examples("ITURP618-13_A_rain") if case["p"] == 0.01]
+    assert len(cases) == 16
+    for case in cases:
+        path = RainPath(case["f"], case["tau"], case["lat"], case["Ls"] * math.sin(math.radians(case["el"])))
+        assert path.loss_db(case["R001"], np.array(case["el"])) == pytest.approx(case["A_rain"], abs=1e-6)
 
 
 @pytest.mark.filterwarnings("error")
@@ -53,11 +55,11 @@ def test_any_elevation_has_a_finite_loss_and_none_above_the_rain(frequency_ghz):
 
 def test_the_terminals_curve_is_wetlinks():
     bands = rows(shared("measured/wetlinks-rain-buckets.csv"))
-    dry_mbps = {one["site"]: float(one["median_mbps"]) for one in bands if one["rain_bucket_mm"] == "0"}
+    dry_mbps = {row["site"]: float(row["median_mbps"]) for row in bands if row["rain_bucket_mm"] == "0"}
     for band, rain_mm_h in [("0", 0), *((f"{n}-{n + 1}", n + 0.5) for n in range(5)), (">5", 8)]:
-        sites = [one for one in bands if one["rain_bucket_mm"] == band]
-        shares = [float(one["median_mbps"]) / dry_mbps[one["site"]] for one in sites]
-        share = np.average(shares, weights=[int(one["n"]) for one in sites])
+        sites = [row for row in bands if row["rain_bucket_mm"] == band]
+        shares = [float(row["median_mbps"]) / dry_mbps[row["site"]] for row in sites]
+        share = np.average(shares, weights=[int(row["n"]) for row in sites])
         assert terminal_rate_factor(rain_mm_h) == pytest.approx(share, abs=0.01)
 
 
@@ -66,15 +68,16 @@ def rain(rain_mm_h, **keys):
 
 
 def oslos_links(timeline):
-    """At each step: the rates, and the elevation."""
-    world, found = timeline.world, []
+    """Return a row for each step: the two rates of Oslo's link in Mbit/s, and its elevation in degrees."""
+    world = timeline.world
+    table = []
     oslo = world.nodes.station("oslo")
     for step, time_s in enumerate(world.times_s):
         ends, position_km = timeline.ground.at(step), world.position_km(step)
         links = world.ground_links(step, ends[ends[:, 1] == oslo], position_km, timeline.schedule.at(time_s))
-        sight = (position_km[links.ends[0, 0]] - position_km[oslo]) / links.length_km[0]
-        found.append((*links.rate_mbps[0], math.degrees(math.asin(sight @ world.sites.zenith[1]))))
-    return np.array(found)
+        direction = (position_km[links.ends[0, 0]] - position_km[oslo]) / links.length_km[0]
+        table.append((*links.rate_mbps[0], math.degrees(math.asin(direction @ world.sites.zenith[1]))))
+    return np.array(table)
 
 
 def test_rain_takes_from_the_budget_by_the_links_frequency_and_elevation():
@@ -90,8 +93,8 @@ def test_rain_takes_from_the_budget_by_the_links_frequency_and_elevation():
     is_wet = (timeline.world.times_s >= 40) & (timeline.world.times_s < 140)
     assert loss_db == pytest.approx(is_wet * RainPath(29, 90, 59.9, 2.5).loss_db(20, dry[:, 2]), abs=1e-6)
     assert np.ptp(loss_db[is_wet]) > 0.1
-    said = [one for one in planned_events(timeline) if one["kind"] == "weather"]
-    assert [(one["loss_db"], one.get("rain_mm_h")) for one in said] == [(None, 20), (0, None)]
+    weather_events = [event for event in planned_events(timeline) if event["kind"] == "weather"]
+    assert [(event["loss_db"], event.get("rain_mm_h")) for event in weather_events] == [(None, 20), (0, None)]
 
 
 @pytest.mark.parametrize(
@@ -116,7 +119,9 @@ def test_the_emulator_is_given_the_terminals_rate_in_rain():
     timeline = small({**keys, **rain(1.5)})
     scheduler = LinkScheduler(timeline, np.ones(len(timeline.world.nodes), bool), lead_s=0)
     states = [scheduler.state_at(step, 20 * step, None) for step in (0, 3)]
-    down_mbps = [one.links[one.paths[0][1], one.paths[0][0]].directions[0].rate_mbps for one in states]
+    down_mbps = [
+        state.links[state.paths[0][1], state.paths[0][0]].directions[0].rate_mbps for state in states
+    ]
     assert down_mbps == [200, 153]
 
 

@@ -17,7 +17,7 @@ PAIR = np.array([[0, 1]])
 
 
 def linkable(p, q, max_range_km=7000.0):
-    """By both of the planner's ways to tell, which must agree."""
+    """Return whether two satellites can link, and check that the planner's two tests of that agree."""
     position_km = np.array([p, q], float)
     listed = len(feasible_pairs(position_km, max_range_km)[0]) == 1
     assert is_feasible(position_km, PAIR, max_range_km).tolist() == [listed]
@@ -51,7 +51,7 @@ def test_a_link_must_be_shorter_than_the_range(length_km, near):
 
 
 def test_a_satellite_sees_the_one_above_it():
-    """The line through them meets the Earth's centre, but the segment between them does not."""
+    """The line through the two satellites meets the Earth's centre, but the segment between them does not."""
     assert linkable((6900, 0, 0), (7500, 0, 0))
 
 

@@ -1,4 +1,4 @@
-"""A dish, its PoP and three gateways, under a shell that plans in a moment."""
+"""This scenario has a dish, its PoP and three gateways, under a shell that is quick to plan."""
 
 from spacenet.planning.timeline import make_timeline
 from spacenet.scenario.loading import load_scenario

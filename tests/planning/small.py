@@ -1,4 +1,4 @@
-"""A scenario that plans in a moment, and has handovers, re-plans and links that come and go."""
+"""This scenario is quick to plan, and has handovers, re-plans and links that come and go."""
 
 from spacenet.planning.timeline import make_timeline
 from spacenet.scenario.loading import load_scenario

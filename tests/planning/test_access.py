@@ -1,4 +1,4 @@
-"""Access profiles and replayed recordings, by the round trips that a plan expects."""
+"""These tests check access profiles and replayed recordings by the round trips that a plan expects."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ START_UNIX_S = 1734544800
 
 
 def probes(overrides=None):
-    """Times, round trips, and what those have beyond the path's own."""
+    """Return when each probe is sent, its round-trip time, and what that time adds to the path's delay."""
     timeline = served(overrides)
     sent_s, rtt_ms = probe_times_s(timeline.world), Expectation(timeline).probes_ms(0)
     path_ms = np.array([timeline.routes[timeline.world.step_at(at_s)].one_way_ms[0] for at_s in sent_s])
@@ -37,8 +37,8 @@ def test_a_hold_keeps_packets_until_its_end_on_the_slots_of_utc():
     assert added_ms[is_clear] == pytest.approx(6, abs=0.01)
 
 
-def test_the_wait_for_a_chance_is_that_of_renewal_theory():
-    """The mean residual life of gamma gaps of shape k is their mean times (1 + 1/k) / 2."""
+def test_the_wait_for_a_transmit_opportunity_is_that_of_renewal_theory():
+    """If gaps are gamma-distributed with shape k, the mean wait is the mean gap times (1 + 1/k) / 2."""
     sent_s, rtt_ms, added_ms = probes({"access": {"gap_ms": 12}, "duration": "2min"})
     assert added_ms.mean() == pytest.approx(12 * 0.75, rel=0.04)
     assert (np.diff(sent_s + rtt_ms / 1000) > -0.003).all()
@@ -55,13 +55,13 @@ def test_a_seed_repeats_whatever_else_changes():
 
 def test_rates_differ_by_direction_change_by_slot_and_heed_the_cap_and_the_weather():
     keys = {"flows": [["dish", "seattle"], ["seattle", "dish"]]}
-    up, down = np.array([one.bottleneck_mbps for one in served(keys).routes]).T
-    assert (np.flatnonzero(np.diff(down)) + 1).tolist() == [12, 27, 42, 57]
-    assert 280 < down.min() < down.max() < 600
-    assert up.max() < 80
+    up_mbps, down_mbps = np.array([routes.bottleneck_mbps for routes in served(keys).routes]).T
+    assert (np.flatnonzero(np.diff(down_mbps)) + 1).tolist() == [12, 27, 42, 57]
+    assert 280 < down_mbps.min() < down_mbps.max() < 600
+    assert up_mbps.max() < 80
     assert served({**keys, "emulation.max_rate_mbps": 100}).routes[0].bottleneck_mbps[1] == 100
     wet = served({**keys, "events": [{"at": 0, "weather": "dish", "loss_db": 15}]})
-    assert 0.3 < wet.routes[0].bottleneck_mbps[1] / down[0] < 0.7
+    assert 0.3 < wet.routes[0].bottleneck_mbps[1] / down_mbps[0] < 0.7
 
 
 def test_expected_csv_has_every_probe_of_the_terminals_flows_and_marks_those_lost(tmp_path):
@@ -129,14 +129,14 @@ def test_a_replay_takes_each_directions_rate_and_delay(tmp_path):
     table = [(100 * n, 5 + n // 10, 50 + n, 30, 45) for n in range(20)]
     keys = recorded(tmp_path, "t_ms,up_mbps,down_mbps,up_delay_ms,down_delay_ms", table)
     timeline = served({**keys, "flows": [["dish", "seattle"], ["seattle", "dish"]]})
-    assert np.array([one.bottleneck_mbps for one in timeline.routes[:3]]) == pytest.approx(
+    assert np.array([routes.bottleneck_mbps for routes in timeline.routes[:3]]) == pytest.approx(
         np.array([[5, 54.5], [6, 64.5], [5, 54.5]])
     )
-    make, path_ms = (
-        Expectation(timeline).timetables[timeline.world.flows[0, 0]],
-        timeline.routes[0].one_way_ms[0],
-    )
-    assert [make(way, 0, 1).delay_ms[0] + path_ms for way in (UP, DOWN)] == pytest.approx([30, 45])
+    make_timetable = Expectation(timeline).timetables[timeline.world.flows[0, 0]]
+    path_ms = timeline.routes[0].one_way_ms[0]
+    assert [
+        make_timetable(direction, 0, 1).delay_ms[0] + path_ms for direction in (UP, DOWN)
+    ] == pytest.approx([30, 45])
 
 
 def test_a_mahimahi_file_gives_its_rate_and_its_waits(tmp_path):

@@ -1,4 +1,4 @@
-"""The corridor's promise, against SciPy: under any single fault, it holds the constellation's best path."""
+"""Under any single fault, the corridor holds the constellation's best path, as SciPy finds it."""
 
 import math
 from itertools import pairwise
@@ -23,51 +23,57 @@ def cheapest(world, links, flow, held, live, fault):
     works = live[ends].all(axis=1) & ~is_hit
     rows = np.flatnonzero(works & (ends[:, 1] < satellites)).tolist()
     for station in flow[flow >= satellites]:
-        own = np.flatnonzero(works & (ends[:, 1] == station)).tolist()
-        own.sort(key=lambda row: (tuple(ends[row]) not in held, links.length_km[row]))
-        rows += own if world.scenario.ground.selection == "route" else own[:1]
+        station_rows = np.flatnonzero(works & (ends[:, 1] == station)).tolist()
+        station_rows.sort(key=lambda row: (tuple(ends[row]) not in held, links.length_km[row]))
+        rows += station_rows if world.scenario.ground.selection == "route" else station_rows[:1]
     graph = csr_array((links.cost[rows], tuple(ends[rows].T.astype(np.int32))), shape=(len(live),) * 2)
     return dijkstra(graph, False, flow[0])[flow[1]]
 
 
-def assert_promise(timeline, steps):
-    """Returns the corridor, and how many faults had a detour."""
-    world, inside, detours = timeline.world, corridor(timeline), 0
+def assert_holds_best_detours(timeline, steps):
+    """Check that the corridor has the best detour for each fault on each path, at these steps.
+
+    Return the corridor, and how many of the faults had a detour.
+    """
+    world = timeline.world
+    inside = corridor(timeline)
+    detours = 0
     for step in steps:
         geometry = world.geometry(step, world.position_km(step), timeline.intended.at(step))
         isls, usable = world.working_links(geometry, timeline.schedule.at(world.times_s[step]))
-        holds = step and world.scenario.ground.selection == "longest"
-        links, held = isls.joined(usable), as_set(timeline.ground.at(step - 1) if holds else NO_LINKS)
+        keeps_satellite = step and world.scenario.ground.selection == "longest"
+        links = isls.joined(usable)
+        held = as_set(timeline.ground.at(step - 1) if keeps_satellite else NO_LINKS)
         for index, flow in enumerate(world.flows):
             path = world.node_path(timeline.routes[step], index)
             faults = [*((node,) for node in path[1:-1]), *(tuple(sorted(link)) for link in pairwise(path))]
             for fault in faults:
-                best, ours = (
+                best_cost, corridor_cost = (
                     cheapest(world, links, flow, held, live, fault) for live in (inside | True, inside)
                 )
-                assert ours == pytest.approx(best, rel=1e-12), (step, index, fault)
-                detours += math.isfinite(best)
+                assert corridor_cost == pytest.approx(best_cost, rel=1e-12), (step, index, fault)
+                detours += math.isfinite(best_cost)
     return inside, detours
 
 
 def test_detours_are_renewed_while_the_path_stays_the_same():
-    """Here the best way round satellite 260 changes at 111 s, and the path does not."""
+    """In this scenario the best detour round satellite 260 changes at 111 s, and the path does not."""
     stations = {"miami": {"lat": 25.761681, "lon": -80.191788}, "calgary": {"lat": 51.05, "lon": -114.066666}}
     scenario = {"start": "2024-06-10T08:23:00Z", "constellation": "starlink-907", "stations": stations}
     timeline = make_timeline(load_scenario({**scenario, "topology": {"interval": "1min"}}))
-    inside, detours = assert_promise(timeline, range(1, 120, 2))
+    inside, detours = assert_holds_best_detours(timeline, range(1, 120, 2))
     assert detours > 800
     assert inside.sum() < 100
 
 
 def test_the_steps_that_are_passed_over_have_no_other_detour(monkeypatch):
-    """The span is stretched from a second, so that detours change within it."""
+    """The interval between searches is lengthened from a second, so that detours change within it."""
     timeline = small({"step": "2s", "duration": "4min", "flows": [["quito", "oslo"]]})
-    every = {detour_uses(timeline, step).tobytes() for step in range(120)}
+    all_detours = {detour_uses(timeline, step).tobytes() for step in range(120)}
     monkeypatch.setattr("spacenet.planning.corridor._LINEAR_S", 30)
     tried = [uses.tobytes() for _, uses in _detours(timeline, set(timeline.ground.start.tolist()))]
-    assert set(tried) == every
-    assert 3 < len(every) < len(tried) < 80
+    assert set(tried) == all_detours
+    assert 3 < len(all_detours) < len(tried) < 80
 
 
 @pytest.mark.parametrize("cost", ["delay", "hops"])
@@ -76,6 +82,6 @@ def test_the_steps_that_are_passed_over_have_no_other_detour(monkeypatch):
 def test_every_rule_and_kind_of_flow(flows, selection, cost):
     events = [{"at": "1min", "fail": 12}, {"at": "2min", "weather": "oslo", "loss_db": 78}]
     keys = {"flows": flows, "ground.selection": selection, "emulation.cost": cost, "events": events}
-    inside, detours = assert_promise(small({**keys, "duration": "3min"}), range(9))
+    inside, detours = assert_holds_best_detours(small({**keys, "duration": "3min"}), range(9))
     assert detours > 100
     assert not inside.all()

@@ -1,4 +1,4 @@
-"""The estimate of a plan's cost: what it counts, when it is told, and the refusal of what cannot fit."""
+"""These tests check the estimate of a plan's time and memory, and the refusal of a plan too large."""
 
 import json
 import re
@@ -35,7 +35,8 @@ def estimated(scenario):
     [{}, {"algorithm": "greedy"}, {"max_range_km": 1500}, {"max_slew_deg_per_s": 5, "horizon": "20s"}],
 )
 def test_the_memory_for_choosing_links_is_what_they_then_take(topology):
-    make_timeline(load_scenario(shell(100, topology=topology)))  # Compiles.
+    # This compiles the numba functions, which must not count in the peak.
+    make_timeline(load_scenario(shell(100, topology=topology)))
     scenario = load_scenario(shell(3000, topology=topology))
     constellation = load_world(scenario)[0].constellation
     constellation.position_teme_km(0)
@@ -76,7 +77,7 @@ def test_huge_shells_are_refused_before_they_are_made(monkeypatch):
 def test_a_ulimit_gives_status_2_and_the_way_out(tmp_path, verb, flag):
     (tmp_path / "huge.yaml").write_text(json.dumps(shell(100_000)))
     kind = resource.RLIMIT_AS if flag == "-v" else resource.RLIMIT_DATA
-    done = subprocess.run(
+    result = subprocess.run(
         [*COMMAND, verb, "huge.yaml"],
         cwd=tmp_path,
         env=environment(),
@@ -84,18 +85,18 @@ def test_a_ulimit_gives_status_2_and_the_way_out(tmp_path, verb, flag):
         text=True,
         preexec_fn=lambda: resource.setrlimit(kind, (3 << 30, 3 << 30)),
     )
-    assert done.returncode == 2
-    assert re.fullmatch(r"error: Planning needs about .* --algorithm plus-grid\.\n", done.stderr)
-    assert f"`ulimit {flag}` leaves" in done.stderr or "this machine has" in done.stderr
+    assert result.returncode == 2
+    assert re.fullmatch(r"error: Planning needs about .* --algorithm plus-grid\.\n", result.stderr)
+    assert f"`ulimit {flag}` leaves" in result.stderr or "this machine has" in result.stderr
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_a_ulimit_too_low_for_the_libraries_is_refused_before_they_load(tmp_path):
     command = ["sh", "-c", 'ulimit -v 400000 && exec "$@"', "sh", *COMMAND, "plan", "s4"]
-    done = subprocess.run(
+    result = subprocess.run(
         command, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=60
     )
-    assert (done.returncode, done.stderr[:30]) == (2, "error: The planner's libraries")
+    assert (result.returncode, result.stderr[:30]) == (2, "error: The planner's libraries")
 
 
 def test_long_work_is_announced_before_it_starts_and_short_work_is_not(capsys):
@@ -108,12 +109,12 @@ def test_long_work_is_announced_before_it_starts_and_short_work_is_not(capsys):
     for duration, is_long in (("1min", False), ("2d", True)):
         with terminal.show_progress(), pytest.raises(Started):
             spacenet.plan(shell(500, duration=duration, step=1), progress=stop)
-        said = capsys.readouterr().err
+        stderr = capsys.readouterr().err
         assert (
-            bool(re.fullmatch(r"Planning will take about \d+ min and .* The slowest part is .*\n", said))
+            bool(re.fullmatch(r"Planning will take about \d+ min and .* The slowest part is .*\n", stderr))
             == is_long
         )
-        assert bool(said) == is_long
+        assert bool(stderr) == is_long
 
 
 def test_a_pipe_hears_how_far_a_long_stage_is(monkeypatch, capsys):

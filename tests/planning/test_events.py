@@ -1,4 +1,4 @@
-"""Names of nodes, and what scheduled events do to a plan."""
+"""These tests check the names of nodes, and what scheduled events do to a plan."""
 
 import re
 
@@ -32,14 +32,14 @@ def test_a_link_is_found_even_when_a_name_holds_a_colon():
         nodes.find_target("other:08:23")
 
 
-def test_a_fault_splits_the_life_of_a_link_and_is_listed(tmp_path):
+def test_a_fault_splits_the_lifetime_of_a_link_and_is_listed(tmp_path):
     spacenet.plan(ring(duration=10, events=[{"at": 2.5, "fail": "2:1", "for": 3}]), out=tmp_path)
-    lives = [
+    up_intervals = [
         (row["start_s"], row["end_s"])
         for row in rows(tmp_path / "isls.csv")
         if (row["a"], row["b"]) == ("1", "2")
     ]
-    assert lives == [("0", "3"), ("6", "10")]
+    assert up_intervals == [("0", "3"), ("6", "10")]
     assert [event["time_s"] for kind in ("fault", "restore") for event in events_of(tmp_path, kind)] == [
         2.5,
         5.5,
@@ -69,7 +69,7 @@ def test_a_wrong_event_names_its_key(event, message):
 
 
 @pytest.mark.parametrize(
-    ("spells", "restores_s"),
+    ("faults", "restores_s"),
     [
         ([(1, 4), (3, 5)], [8]),
         ([(1, 7), (3, 1)], [8]),
@@ -79,8 +79,8 @@ def test_a_wrong_event_names_its_key(event, message):
         ([(1, 2), (2, 99)], []),
     ],
 )
-def test_overlapping_faults_are_restored_once_when_the_last_ends(tmp_path, spells, restores_s):
-    events = [{"at": at_s, "fail": 2, "for": for_s} for at_s, for_s in spells]
+def test_overlapping_faults_are_restored_once_when_the_last_ends(tmp_path, faults, restores_s):
+    events = [{"at": at_s, "fail": 2, "for": for_s} for at_s, for_s in faults]
     spacenet.plan(ring(duration=10, events=events), out=tmp_path)
     assert len(events_of(tmp_path, "fault")) == 2
     assert [event["time_s"] for event in events_of(tmp_path, "restore")] == restores_s

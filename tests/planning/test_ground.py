@@ -1,4 +1,4 @@
-"""Which satellite a station takes, against the oracle's own geometry."""
+"""These tests check which satellite a station takes, against the oracle's own geometry."""
 
 import math
 
@@ -11,11 +11,15 @@ from tests.planning.small import STATIONS, small
 
 
 def views(timeline, least_deg=25, most_km=math.inf):
-    """For each station, at each step: {usable satellite: range}, and the satellites that the plan took."""
+    """Yield a list for each station, with a pair for each step.
+
+    The pair is {usable satellite: range in km} and the satellites that the plan took.
+    """
     world = timeline.world
     skies = [world.constellation.position_ecef_km(time_s).tolist() for time_s in world.times_s]
     for name, place in STATIONS.items():
-        station, steps = oracle.station_km(place["lat"], place["lon"]), []
+        station = oracle.station_km(place["lat"], place["lon"])
+        steps = []
         for step, sky in enumerate(skies):
             usable = {
                 index: math.dist(station, satellite)
@@ -34,7 +38,10 @@ def test_nearest_minimises_delay_plus_the_inverse_of_capacity(least_deg, most_km
     uncovered = 0
     for steps in views(timeline, least_deg, most_km or math.inf):
         for usable, taken in steps:
-            eq_5 = {s: km / 299_792.458 + 1e-6 / oracle.shannon_mbps(km, 73.2) for s, km in usable.items()}
+            eq_5 = {
+                satellite: km / 299_792.458 + 1e-6 / oracle.shannon_mbps(km, 73.2)
+                for satellite, km in usable.items()
+            }
             assert taken == sorted(eq_5, key=eq_5.get)[:1]
             uncovered += not taken
     assert (uncovered > 0) == (least_deg != 25)
@@ -87,7 +94,8 @@ def test_no_ground_link_crosses_the_earth(lat, elevation_m):
     """Points along each link are tested one by one against the ellipsoid."""
     stations = {"here": {"lat": lat, "lon": 10, "elevation_m": elevation_m}}
     world = small({"stations": stations, "ground.min_elevation_deg": -90}).world
-    share, below_horizontal = np.linspace(0, 1, 2000)[:, None, None] ** 2, 0
+    share = np.linspace(0, 1, 2000)[:, None, None] ** 2
+    below_horizontal = 0
     for step in range(30):
         position_km = world.position_km(step)
         points_km = position_km[150] + share * (position_km[:150] - position_km[150])
@@ -100,12 +108,15 @@ def test_no_ground_link_crosses_the_earth(lat, elevation_m):
 
 @pytest.mark.parametrize("selection", ["nearest", "longest"])
 def test_a_station_on_no_path_gets_the_satellite_that_it_would_on_one(selection):
-    """The planner takes a short cut for such stations. Faults and weather take away their first choices."""
+    """The planner takes a short cut for stations on no path. Faults and weather remove first choices."""
     random = np.random.default_rng(0)
     places = zip(
         random.uniform(-90, 90, 40), random.uniform(-180, 180, 40), random.uniform(0, 50, 40), strict=True
     )
-    stations = {f"s{k}": {"lat": a, "lon": b, "min_elevation_deg": c} for k, (a, b, c) in enumerate(places)}
+    stations = {
+        f"s{k}": {"lat": lat, "lon": lon, "min_elevation_deg": mask_deg}
+        for k, (lat, lon, mask_deg) in enumerate(places)
+    }
     events = [{"at": 60, "for": 200, "fail": number} for number in range(1, 150, 4)]
     events += [{"at": 100, "weather": f"s{k}", "loss_db": 77} for k in range(20)]
     keys = {"stations": stations, "events": events, "ground.selection": selection}
@@ -126,10 +137,10 @@ def test_a_station_may_see_more_satellites_than_there_is_first_room_for():
     )
     position_km = timeline.world.position_km(0).tolist()
     seen = [
-        [s, k]
-        for k in range(600, 604)
-        for s in range(600)
-        if oracle.elevation_deg(position_km[k], position_km[s]) >= 0
+        [satellite, station]
+        for station in range(600, 604)
+        for satellite in range(600)
+        if oracle.elevation_deg(position_km[station], position_km[satellite]) >= 0
     ]
     assert timeline.world.geometry(0, np.array(position_km), NO_LINKS).overhead.tolist() == seen
     assert len(seen) > 4 * 128

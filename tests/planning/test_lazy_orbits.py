@@ -1,4 +1,4 @@
-"""Flying only the satellites that matter gives the plan of flying them all, to the last bit."""
+"""Propagating only the satellites that matter gives exactly the same plan as propagating them all."""
 
 import numpy as np
 import pytest
@@ -17,13 +17,16 @@ TWINS = {"shells": [{"satellites": 150, "planes": 10, "altitude_km": 1400, "incl
 
 
 def both_plans(monkeypatch, scenario):
+    """Check that a scenario's plan is the same with and without lazy orbits, and return the lazy one."""
     plain = make_timeline(scenario)
     monkeypatch.setattr(lazy_orbits, "_FEWEST_SATELLITES", 1)
     lazy = make_timeline(scenario)
     assert suits_lazy_orbits(lazy.world)
     for name in ("intended", "isls", "ground"):
         np.testing.assert_equal(vars(getattr(lazy, name)), vars(getattr(plain, name)))
-    np.testing.assert_equal([vars(one) for one in lazy.routes], [vars(one) for one in plain.routes])
+    np.testing.assert_equal(
+        [vars(routes) for routes in lazy.routes], [vars(routes) for routes in plain.routes]
+    )
     return lazy
 
 
@@ -45,18 +48,19 @@ def test_the_plan_is_the_same(monkeypatch, keys, tries):
     both_plans(monkeypatch, load_scenario(SMALL, {**BRIEF, **keys}))
 
 
-def test_real_satellites_give_the_same_plan_with_a_fraction_of_the_flying(monkeypatch):
-    flown, fly = [], Constellation.position_teme_km
+def test_real_satellites_give_the_same_plan_with_a_fraction_of_the_propagation(monkeypatch):
+    propagated = []
+    propagate = Constellation.position_teme_km
 
     def counted(self, time_s, only=None):
-        flown.append(len(self if only is None else only))
-        return fly(self, time_s, only)
+        propagated.append(len(self if only is None else only))
+        return propagate(self, time_s, only)
 
     keys = {"constellation.elements": str(shared("elements/paper-907.tle")), "topology.horizon": 0}
     timeline = both_plans(monkeypatch, load_scenario("s4", keys))
     monkeypatch.setattr(Constellation, "position_teme_km", counted)
     make_timeline(timeline.world.scenario)
-    assert sum(flown) < 907 * 120 / 4
+    assert sum(propagated) < 907 * 120 / 4
 
 
 def test_any_orbit_is_placed_to_a_centimetre():

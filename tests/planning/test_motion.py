@@ -1,4 +1,4 @@
-"""Moving stations: their files, where they are, and what follows from it."""
+"""These tests check moving stations: their track files, their positions, and their links."""
 
 import gzip
 import json
@@ -86,16 +86,16 @@ def test_a_great_circle_is_flown_at_its_speed(origin, destination):
 
 
 def test_the_ends_may_be_cities_or_stations():
-    track = load_scenario(
+    scenario = load_scenario(
         SMALL, {"stations.quito": {"track": {"from": "OSLO", "to": "Tokyo", "speed_kmh": 9}}}
     )
-    found = track.stations["quito"].track
-    assert (found.origin.lat_deg, round(found.destination.lon_deg)) == (59.9, 140)
+    track = scenario.stations["quito"].track
+    assert (track.origin.lat_deg, round(track.destination.lon_deg)) == (59.9, 140)
 
 
 @pytest.mark.parametrize("keys", [{}, {"ground.selection": "route"}, {"flows": [["oslo", "dakar"]]}])
 def test_each_step_is_planned_as_for_a_station_that_stands_there(keys):
-    """At this speed it leaves the satellites of its first position far behind."""
+    """At this speed the station leaves the satellites over its first position far behind."""
     track = {"from": [0, 170], "to": [0, -100], "speed_kmh": 10_000}
     keys = {"duration": "40min", "step": "10min", "topology.interval": "10min", **keys}
     moving = small({"stations.quito": {"track": track}, **keys})
@@ -167,7 +167,7 @@ def test_a_track_that_cannot_be_followed_is_refused(saved, track, keys, reason):
 )
 def test_a_station_file_gives_roles_and_tracks(saved, text):
     stations = load_scenario(SMALL, {"stations": saved(text, "sites")}).stations
-    assert {name: one.role for name, one in stations.items()} == {
+    assert {name: station.role for name, station in stations.items()} == {
         "hill": "relay",
         "hut": None,
         "ship": "terminal",

@@ -1,4 +1,4 @@
-"""Links too weak to be up, and what a plan says of each kind of outage."""
+"""These tests check links that are too weak to be up, and what a plan says of each kind of outage."""
 
 import math
 

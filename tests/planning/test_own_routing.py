@@ -1,4 +1,4 @@
-"""A user's next-hop function, as `plan` follows it."""
+"""These tests check how `plan` follows a user's next-hop function."""
 
 import math
 import random
@@ -63,8 +63,8 @@ def test_the_long_way_round_has_its_stretch(tmp_path):
 
 def test_the_bundled_function_is_reported_on_the_command_line(tmp_path):
     routing = f"emulation.routing={ROOT}/routing/geographic.py:next_hops"
-    done = command("plan", "s3", "--duration", "2s", "--set", routing, "--out", tmp_path)
-    assert "dead end s" in done.stdout
+    result = command("plan", "s3", "--duration", "2s", "--set", routing, "--out", tmp_path)
+    assert "dead end s" in result.stdout
     for row in rows(tmp_path / "forwarding.csv"):
         assert row["outcome"] == "delivered"
         assert float(row["one_way_ms"]) >= float(row["planned_one_way_ms"]) - 1e-6
@@ -72,19 +72,20 @@ def test_the_bundled_function_is_reported_on_the_command_line(tmp_path):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_the_delivered_share_is_that_of_an_absorbing_markov_chain(seed):
-    draw, count = random.Random(seed), 7
+    draw = random.Random(seed)
+    count = 7
     table = {n: {m: draw.random() for m in range(n + 1, count) if draw.random() < 0.6} for n in range(count)}
     chain = np.array([[table[n].get(m, 0) / (sum(table[n].values()) or 1) for m in table] for n in table])
-    found = journeys((0, count - 1), table.get, lambda *_: True, [True] * count)
-    assert sum(one.share for one in found) == pytest.approx(1)
-    delivered = sum(one.share for one in found if one.outcome == "delivered")
+    all_journeys = journeys((0, count - 1), table.get, lambda *_: True, [True] * count)
+    assert sum(journey.share for journey in all_journeys) == pytest.approx(1)
+    delivered = sum(journey.share for journey in all_journeys if journey.outcome == "delivered")
     assert delivered == pytest.approx(np.linalg.inv(np.eye(count) - chain)[0, -1])
 
 
 def test_each_way_of_not_arriving_has_its_name():
     table = {0: dict.fromkeys((1, 2, 3, 4), 1), 1: {0: 1}, 2: {}, 3: {9: 1}, 4: {9: 1}}
-    found = journeys((0, 9), table.get, lambda a, b: a != 4, [True, True, True, False, True])
-    assert {one.nodes: one.outcome for one in found} == {
+    all_journeys = journeys((0, 9), table.get, lambda a, b: a != 4, [True, True, True, False, True])
+    assert {journey.nodes: journey.outcome for journey in all_journeys} == {
         (0, 1, 0): "loop",
         (0, 2): "dead-end",
         (0, 3): "dead-end",
@@ -93,13 +94,13 @@ def test_each_way_of_not_arriving_has_its_name():
 
 
 def test_forks_at_every_hop_give_a_bounded_number_of_paths():
-    found = journeys((0, 99), lambda n: {n + 1: 1, min(n + 2, 99): 1}, lambda *_: True, [True] * 100)
-    assert len(found) <= 64
-    assert math.fsum(one.share for one in found) == pytest.approx(1)
+    all_journeys = journeys((0, 99), lambda n: {n + 1: 1, min(n + 2, 99): 1}, lambda *_: True, [True] * 100)
+    assert len(all_journeys) <= 64
+    assert math.fsum(journey.share for journey in all_journeys) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
-    ("body", "said", "line"),
+    ("body", "message", "line"),
     [
         ("return graph['nowhere']", "KeyError", 2),
         ("raise SystemExit", "SystemExit", 2),
@@ -112,8 +113,10 @@ def test_forks_at_every_hop_give_a_bounded_number_of_paths():
         ("return {'1': {'2': -1}}", "the weight -1", 1),
     ],
 )
-def test_a_broken_function_is_told_with_its_file_and_line(body, said, line, tmp_path):
-    with pytest.raises(spacenet.InputError, match=rf"at 0 s, for west: .*{said}.*\n.*Mine.py, line {line}:"):
+def test_a_broken_function_is_told_with_its_file_and_line(body, message, line, tmp_path):
+    with pytest.raises(
+        spacenet.InputError, match=rf"at 0 s, for west: .*{message}.*\n.*Mine.py, line {line}:"
+    ):
         spacenet.plan(scenario(tmp_path, f"def Route(graph, destination):\n    {body}"), out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
 

@@ -1,4 +1,4 @@
-"""Paths, their figures and their statuses, against NetworkX."""
+"""These tests compare paths, their figures and their statuses with NetworkX."""
 
 import math
 from itertools import combinations, pairwise
@@ -16,7 +16,7 @@ from tests.planning.small import STATIONS, small
 
 
 def links_of(costs):
-    """Each link is as many km long as it costs, and the longer the slower."""
+    """Return links whose lengths in km equal their costs, and whose rates fall with their lengths."""
     cost = np.array(list(costs.values()), float)
     return Links(np.array(list(costs), np.int64).reshape(-1, 2), cost, np.outer(1000 / cost, [1, 1]), cost)
 
@@ -30,7 +30,7 @@ def statuses(routes):
 
 
 def assert_as_networkx_has_it(routes, graph, flows, satellites):
-    """Edges hold `cost`, `km` and `mbps`."""
+    """Check each flow's route against a graph whose edges hold `cost`, `km` and `mbps`."""
     for flow, (source, destination) in enumerate(flows):
         allowed = graph.subgraph([*range(satellites), source, destination])
         if nx.has_path(allowed, source, destination):
@@ -103,7 +103,7 @@ def test_no_link_at_all():
 
 
 def graph_at(timeline, step, cost="delay", ground=None, weather_db=None, cap_mbps=math.inf):
-    """The step's links, with every figure worked out afresh from docs/reference/model.md."""
+    """Return a step's links as a graph, with every figure worked out afresh from docs/reference/model.md."""
     world = timeline.world
     places = world.constellation.position_ecef_km(world.times_s[step]).tolist()
     places += [oracle.station_km(place["lat"], place["lon"]) for place in STATIONS.values()]

@@ -1,4 +1,4 @@
-"""Gateways, fibre, relays and a terminal's choice of satellite."""
+"""These tests check gateways, fibre, relays and a terminal's choice of satellite."""
 
 import json
 import math
@@ -46,7 +46,9 @@ CHAIN = {
 
 
 def haversine_km(a, b):
-    lat_a, lat_b, lon = (math.radians(one) for one in (a.lat_deg, b.lat_deg, b.lon_deg - a.lon_deg))
+    lat_a, lat_b, lon = (
+        math.radians(angle_deg) for angle_deg in (a.lat_deg, b.lat_deg, b.lon_deg - a.lon_deg)
+    )
     half = math.sin((lat_b - lat_a) / 2) ** 2 + math.cos(lat_a) * math.cos(lat_b) * math.sin(lon / 2) ** 2
     return 2 * 6371.0088 * math.asin(math.sqrt(half))
 
@@ -58,19 +60,24 @@ def elevations_deg(world, step, node):
 
 
 def oracle_graph(timeline, step):
-    """Every link that could be, with its delay, from the positions alone."""
-    world, graph = timeline.world, nx.Graph()
-    position_km, places, find = world.position_km(step), world.scenario.places, world.nodes.station
+    """Return a graph of every possible link and its delay, worked out from the positions alone."""
+    world = timeline.world
+    graph = nx.Graph()
+    position_km = world.position_km(step)
+    node_of = world.nodes.station
     pairs = timeline.isls.at(step).tolist()
-    for name, place in places.items():
+    for name, place in world.scenario.places.items():
         if place.role == "pop":
-            for other, gateway in world.scenario.gateways.items():
+            for gateway_name, gateway in world.scenario.gateways.items():
                 graph.add_edge(
-                    find(name), find(other), ms=1.98 * haversine_km(place, gateway) / LIGHT_KM_PER_MS
+                    node_of(name),
+                    node_of(gateway_name),
+                    ms=1.98 * haversine_km(place, gateway) / LIGHT_KM_PER_MS,
                 )
         else:
             pairs += [
-                (one, find(name)) for one in np.flatnonzero(elevations_deg(world, step, find(name)) >= 25)
+                (satellite, node_of(name))
+                for satellite in np.flatnonzero(elevations_deg(world, step, node_of(name)) >= 25)
             ]
     for a, b in pairs:
         graph.add_edge(a, b, ms=math.dist(position_km[a], position_km[b]) / LIGHT_KM_PER_MS)
@@ -88,7 +95,7 @@ def test_relays_carry_a_bent_pipe_on_the_quickest_path():
 
 @pytest.mark.parametrize("overrides", [{"step": "15s"}, {**ISLAND, "access": "ideal"}])
 def test_from_its_satellite_a_terminal_takes_the_quickest_way_to_its_pop(overrides):
-    """Near gateways under `landing: nearest` too, since one is then in view."""
+    """This also holds under `landing: nearest` if the terminal's satellite has a gateway in view."""
     timeline = served(overrides)
     for step, routes in enumerate(timeline.routes):
         dish, satellite, *_, pop = timeline.world.node_path(routes, 0)
@@ -132,9 +139,11 @@ def test_a_gateway_serves_no_more_satellites_than_it_has_antennas():
     def busiest(antennas):
         timeline = served({**keys, "ground.gateway_antennas": antennas, "step": "15s"})
         links = [timeline.ground.at(step) for step in range(4)]
-        gateways = [Counter(one[timeline.world.nodes.forwards[one[:, 1]], 1].tolist()) for one in links]
+        links_per_gateway = [
+            Counter(ends[timeline.world.nodes.forwards[ends[:, 1]], 1].tolist()) for ends in links
+        ]
         assert all(routes.hops[0] for routes in timeline.routes)
-        return max(max(one.values()) for one in gateways), outage_warnings(timeline)
+        return max(max(counts.values()) for counts in links_per_gateway), outage_warnings(timeline)
 
     assert busiest(8)[0] > 2
     assert busiest(8)[1] == []
@@ -170,8 +179,10 @@ def test_the_corridor_holds_the_way_round_any_one_fault(overrides):
     path = world.node_path(timeline.routes[0], 0)
     for target in [*((node,) for node in path[1:-1]), *(tuple(sorted(link)) for link in pairwise(path))]:
         schedule = Schedule((Fault(target, 0.0),))
-        best, ours = (reroute(timeline, schedule, live).routes[0] for live in (inside | True, inside))
-        assert ours.path(0) == best.path(0), target
+        best_routes, corridor_routes = (
+            reroute(timeline, schedule, live).routes[0] for live in (inside | True, inside)
+        )
+        assert corridor_routes.path(0) == best_routes.path(0), target
 
 
 def test_a_run_folder_repeats_and_exports_its_ground_segment(tmp_path):
@@ -199,7 +210,7 @@ def test_a_run_folder_repeats_and_exports_its_ground_segment(tmp_path):
 def test_gateways_come_in_any_form_of_stations(tmp_path):
     (tmp_path / "sites.csv").write_text("name,lat,lon\nSeattle,47.5,-122.3\nKalama,46,-122.8\n")
     scenario = load_scenario(SERVED, {"gateways": tmp_path / "sites.csv", "gateways.Kalama.antennas": 2})
-    assert {name: one.antennas for name, one in scenario.gateways.items()} == {
+    assert {name: gateway.antennas for name, gateway in scenario.gateways.items()} == {
         "Kalama": 2,
         "Seattle gateway": None,
     }

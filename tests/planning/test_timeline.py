@@ -18,13 +18,14 @@ def statuses(timeline):
     return {STATUSES[status] for routes in timeline.routes for status in routes.status}
 
 
-def everything(timeline):
-    """The plan in names and catalogue numbers, which no reordering of the input may change."""
-    labels, plan = timeline.world.nodes.labels, []
+def plan_by_names(timeline):
+    """Return the plan in names and catalogue numbers, which no reordering of the input may change."""
+    labels = timeline.world.nodes.labels
+    plan = []
     for step, routes in enumerate(timeline.routes):
         links = {(labels[a], labels[b]) for a, b in timeline.links(step).ends.tolist()}
         flows = enumerate(timeline.world.scenario.flow_pairs)
-        plan.append((links, {flow: [labels[one] for one in routes.path(index)] for index, flow in flows}))
+        plan.append((links, {flow: [labels[node] for node in routes.path(index)] for index, flow in flows}))
     return plan
 
 
@@ -46,7 +47,7 @@ def test_the_order_of_an_element_file_does_not_matter(tmp_path):
     for name in ("given.tle", "shuffled.tle"):
         (tmp_path / name).write_text("\n".join(records))
         overrides = {"constellation.elements": str(tmp_path / name), "step": "30s", "topology.slot": "1min"}
-        plans.append(everything(make_timeline(load_scenario("s4", overrides))))
+        plans.append(plan_by_names(make_timeline(load_scenario("s4", overrides))))
         random.Random(0).shuffle(records)
     assert len(plans[0][0][0]) > 1750
     assert plans[0] == plans[1]
@@ -57,7 +58,7 @@ def test_the_order_of_stations_and_flows_does_not_matter(selection):
     flows = [["quito", "oslo"], ["perth", "dakar"], ["oslo", "perth"]]
     given = {"ground.selection": selection, "flows": flows}
     backwards = {**given, "flows": flows[::-1], "stations": dict(reversed(STATIONS.items()))}
-    assert everything(small(given)) == everything(small(backwards))
+    assert plan_by_names(small(given)) == plan_by_names(small(backwards))
 
 
 def test_a_held_link_is_up_exactly_while_it_is_feasible():
@@ -72,7 +73,7 @@ def test_a_held_link_is_up_exactly_while_it_is_feasible():
 
 def test_step_and_slot_are_independent():
     fine, coarse = small({"step": "10s"}), small({"step": "70s"})
-    assert everything(coarse) == everything(fine)[::7]
+    assert plan_by_names(coarse) == plan_by_names(fine)[::7]
     assert coarse.replans == fine.replans
 
 
@@ -96,7 +97,7 @@ def test_steps_run_up_to_the_duration_and_leave_it_out(duration, step, times_s):
 @pytest.mark.parametrize("cost", ["delay", "hops", "score"])
 @pytest.mark.parametrize(("satellites", "links"), [(1, 0), (2, 0), (3, 3)])
 def test_one_two_and_three_satellites(satellites, links, cost, selection):
-    """Two in one plane have the Earth between them. Three, this high, all see each other."""
+    """Two satellites in one plane have the Earth between them. Three, this high, all see each other."""
     shell = {"satellites": satellites, "planes": 1, "altitude_km": 20_000, "inclination_deg": 0}
     timeline = small(
         {
@@ -134,14 +135,14 @@ def test_a_failed_satellite_carries_nothing_until_it_is_restored():
     satellite = whole.routes[5].path(0)[0]
     fault = {"at": "100s", "for": "40s", "fail": whole.world.nodes.labels[satellite]}
     failed = small({"events": [fault]})
-    steps = zip(everything(whole), everything(failed), strict=True)
+    steps = zip(plan_by_names(whole), plan_by_names(failed), strict=True)
     assert [step for step, (a, b) in enumerate(steps) if a != b] == [5, 6]
     assert satellite not in failed.links(5).ends
     assert satellite not in failed.routes[5].satellites
     everyone = np.ones(len(whole.world.nodes), bool)
-    assert everything(reroute(whole, Schedule((Fault((satellite,), 100, 140),)), everyone)) == everything(
-        failed
-    )
+    assert plan_by_names(
+        reroute(whole, Schedule((Fault((satellite,), 100, 140),)), everyone)
+    ) == plan_by_names(failed)
 
 
 def test_paths_keep_to_the_live_nodes():

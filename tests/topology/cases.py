@@ -1,4 +1,4 @@
-"""Small scenarios, and plain restatements of the geometry to check the algorithms against."""
+"""The topology tests share these small scenarios and plain restatements of the geometry."""
 
 import networkx as nx
 import numpy as np
@@ -44,7 +44,9 @@ def graph_at(timeline, step):
 
 
 def can_link(p, q, max_range_km=7000):
-    """By the angles at the Earth's centre: two horizons must meet."""
-    radii = np.linalg.norm([p, q], axis=1)
-    apart = np.arccos(np.clip(p @ q / radii.prod(), -1, 1))
-    return bool(apart < np.arccos(6428 / radii).sum() and np.linalg.norm(p - q) < max_range_km)
+    """Return whether two satellites are in range and in sight. They are in sight if their horizons
+    overlap.
+    """
+    radii_km = np.linalg.norm([p, q], axis=1)
+    apart_rad = np.arccos(np.clip(p @ q / radii_km.prod(), -1, 1))
+    return bool(apart_rad < np.arccos(6428 / radii_km).sum() and np.linalg.norm(p - q) < max_range_km)

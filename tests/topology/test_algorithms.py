@@ -1,4 +1,4 @@
-"""What holds for every algorithm, and Greedy against a plain restatement."""
+"""These tests check what holds for every algorithm, and compare Greedy with a plain restatement."""
 
 from collections import Counter
 from itertools import combinations
@@ -37,16 +37,16 @@ def plain_greedy(position_km, radio, in_force):
     rate_mbps = isl_rate_mbps(radio, length_km)
     score = 0.4 * rate_mbps / rate_mbps.max() + 0.4 * (1 - length_km / length_km.max())
     score += [0.2 / 4 * (pair in in_force) for pair in pairs]
-    used, links = Counter(), set()
+    ports_used, links = Counter(), set()
     for row in np.argsort(-score):
-        if all(used[end] < 4 for end in pairs[row]):
-            used.update(pairs[row])
+        if all(ports_used[end] < 4 for end in pairs[row]):
+            ports_used.update(pairs[row])
             links.add(pairs[row])
     return links
 
 
 def test_greedy_is_equation_13_at_each_replan_and_loses_links_in_between():
-    # Uneven planes, so that no two pairs tie.
+    # The planes are uneven, so that no two pairs tie.
     shell = {"satellites": 89, "planes": 7, "altitude_km": 900, "inclination_deg": 61}
     timeline = planned(
         {"shells": [shell]},

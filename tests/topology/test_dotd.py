@@ -24,8 +24,8 @@ from tests.planning.small import as_set
 from tests.support import shared
 
 
-class Scripted:
-    """Stands in for a constellation, with given positions for slots that are 10 s apart."""
+class ScriptedConstellation:
+    """This stands in for a constellation, with given positions for slots that are 10 s apart."""
 
     def __init__(self, slots):
         self.slots = np.array(slots, float)
@@ -49,7 +49,9 @@ def oracle_arguments(topology, radio):
     }
 
 
-class Modelled:
+class FunctionLinkModel:
+    """This link model has the rate `rate_of(km)` in one direction, and twice that in the other."""
+
     def __init__(self, rate_of):
         self.rate_of = rate_of
 
@@ -58,7 +60,10 @@ class Modelled:
 
 
 def window_scores(window):
-    """Of every pair that lasts, though the planner itself scores few. None may exceed its ceiling."""
+    """Return the pairs that stay feasible and their scores, and check that no score exceeds its ceiling.
+
+    Every such pair is scored here, though the planner itself scores few.
+    """
     if must_list_pairs(window.settings, window.link_model):
         return listed_window_scores(window)
     slots, pairs = play_slots(window), np.column_stack(np.triu_indices(window.satellites, 1))
@@ -67,23 +72,25 @@ def window_scores(window):
     return pairs[~np.isnan(score)], score[~np.isnan(score)]
 
 
-def both(slots, in_force=(), radio=None, model=None, **keys):
-    """The links of the planner and of the oracle, whose scores must agree to the last bit."""
+def planner_and_oracle_links(slots, in_force=(), radio=None, model=None, **keys):
+    """Return the planner's links and the oracle's, after checking that their scores agree to the last bit."""
     topology = Topology.model_validate({"slot": "10s", "horizon": f"{10 * (len(slots) - 1)}s", **keys})
     radio = radio or Radio()
-    held = np.array(sorted(in_force), np.int64).reshape(-1, 2)
-    window = Window(0.0, Scripted(slots), topology, radio, held)
+    links_in_force = np.array(sorted(in_force), np.int64).reshape(-1, 2)
+    window = Window(0.0, ScriptedConstellation(slots), topology, radio, links_in_force)
     positions = np.array(slots, float).tolist()
     arguments = oracle_arguments(topology, radio)
     if model:
         window = replace(window, link_model=model)
         arguments["rate_of"] = getattr(model, "rate_of", lambda km: model.fixed_mbps)
-    plain = oracle.window_scores(positions, set(in_force), **arguments)
-    # Scores show a slip in any slot, even one too small to change a link here.
+    oracle_scores = oracle.window_scores(positions, set(in_force), **arguments)
+    # The scores reveal an error in any slot, even an error too small to change a link.
     pairs, score = window_scores(window)
-    expected = sorted(((i, j), max(plain[i, j], plain[j, i])) for i, j in plain if i < j)
+    expected = sorted(
+        ((i, j), max(oracle_scores[i, j], oracle_scores[j, i])) for i, j in oracle_scores if i < j
+    )
     assert list(zip(map(tuple, pairs.tolist()), score.tolist(), strict=True)) == expected
-    return as_set(dotd(window)), oracle.select(plain, topology.ports)
+    return as_set(dotd(window)), oracle.select(oracle_scores, topology.ports)
 
 
 def in_a_row(*slots):
@@ -96,7 +103,7 @@ ONE_PORT = {"ports": 1, "weights": {"capacity": 0, "latency": 0.8}}
 
 
 def test_a_case_worked_out_on_paper():
-    """Four satellites in a row, with one port each. The longest pair is 1,000 km in each of three slots.
+    """Four satellites stand in a row, with one port each. The longest pair is 1,000 km in all three slots.
 
     A pair's worth is 0.8 (1 - length / 1,000), plus 0.2 if it was linked in the slot before (*).
 
@@ -112,21 +119,21 @@ def test_a_case_worked_out_on_paper():
     assert scores[C, B] == pytest.approx((0.56 + (0.64 + 0.72) + (0.84 + 0.96)) / 3)
     assert scores[D, C] == pytest.approx((0.32 + (0.76 + 0.32) + (0.56 + 1.36)) / 3)
     assert scores[A, D] == pytest.approx((0 + (0 + 0.32) + (0.20 + 0.72)) / 3)
-    assert both(ON_PAPER, **ONE_PORT) == ({(B, C), (A, D)},) * 2
+    assert planner_and_oracle_links(ON_PAPER, **ONE_PORT) == ({(B, C), (A, D)},) * 2
 
 
 def test_a_link_in_force_outweighs_a_slightly_better_one():
-    """The same case with AB in force: it scores 3.80 / 3 + 0.2, and BC 3.92 / 3."""
-    assert both(ON_PAPER, {(A, B)}, **ONE_PORT) == ({(A, B), (C, D)},) * 2
+    """When AB is in force in the case worked out on paper, it scores 3.80 / 3 + 0.2, and BC 3.92 / 3."""
+    assert planner_and_oracle_links(ON_PAPER, {(A, B)}, **ONE_PORT) == ({(A, B), (C, D)},) * 2
 
 
 def test_a_pair_that_parts_in_one_middle_slot_gets_no_link():
     slots = in_a_row((0, 100, 500), (0, 1001, 500), (0, 100, 500))
-    assert both(slots, max_range_km=1000) == ({(A, C), (B, C)},) * 2
+    assert planner_and_oracle_links(slots, max_range_km=1000) == ({(A, C), (B, C)},) * 2
 
 
 def test_ties_go_to_the_lowest_numbers():
-    assert both(in_a_row((0, 100, 200, 300, 400)), ports=1) == ({(0, 1), (2, 3)},) * 2
+    assert planner_and_oracle_links(in_a_row((0, 100, 200, 300, 400)), ports=1) == ({(0, 1), (2, 3)},) * 2
 
 
 def scattered(random, satellites, slots):
@@ -137,13 +144,13 @@ def scattered(random, satellites, slots):
 
 
 def on_a_lattice(random, satellites, slots):
-    """Many pairs have the very same length, and some satellites share a place."""
+    """Return positions at which many pairs have exactly the same length, and some satellites coincide."""
     moves = random.choice([-1, 0, 0, 0, 1], size=(slots, satellites, 3))
     return (random.integers(0, 4, size=(satellites, 3)) + np.cumsum(moves, axis=0)) * 500.0 + (7001, 0, 0)
 
 
 def on_a_ring(random, satellites, slots):
-    """Lengths that are equal on paper and differ in their last bits."""
+    """Return positions whose distances are equal on paper but differ in their last bits."""
     angle = 2 * np.pi * random.permutation(satellites) / satellites + 0.01 * np.arange(slots)[:, None]
     return 7000 * np.stack((np.zeros_like(angle), np.cos(angle), np.sin(angle)), axis=2)
 
@@ -159,7 +166,13 @@ def on_a_ring(random, satellites, slots):
     max_range_km=st.sampled_from([500, 1000, 2500, 7000, 7000, 1e5]),
     gain_dbi=st.sampled_from([40, 40, 40, 0, -50, -100, 200]),
     model=st.sampled_from(
-        [None, None, LaserLink(0, 1e5), Modelled(lambda km: 1 + km), Modelled(lambda km: 5 + km // 700 % 3)]
+        [
+            None,
+            None,
+            LaserLink(0, 1e5),
+            FunctionLinkModel(lambda km: 1 + km),
+            FunctionLinkModel(lambda km: 5 + km // 700 % 3),
+        ]
     ),
 )
 def test_any_constellation_gets_the_oracles_links(
@@ -168,9 +181,9 @@ def test_any_constellation_gets_the_oracles_links(
     random = np.random.default_rng(seed)
     satellites = int(random.integers(1, 45))
     slots = layout(random, satellites, int(random.integers(1, 7)))
-    slots[random.integers(len(slots)) :, random.random(satellites) < 0.05] = np.nan  # They decay.
+    slots[random.integers(len(slots)) :, random.random(satellites) < 0.05] = np.nan  # These satellites decay.
     in_force = oracle.select({pair: random.random() for pair in combinations(range(satellites), 2)}, ports)
-    fast, plain = both(
+    fast, plain = planner_and_oracle_links(
         slots,
         in_force if random.random() < 0.7 else (),
         Radio(satellite_gain_dbi=gain_dbi),
@@ -183,7 +196,7 @@ def test_any_constellation_gets_the_oracles_links(
 
 
 def test_settling_the_pairs_in_several_batches_changes_nothing():
-    fast, plain = both(scattered(np.random.default_rng(1), 150, 5))
+    fast, plain = planner_and_oracle_links(scattered(np.random.default_rng(1), 150, 5))
     assert len(plain) > 200
     assert fast == plain
 

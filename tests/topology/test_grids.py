@@ -1,4 +1,4 @@
-"""Shells and planes, and the three patterns on them."""
+"""These tests check how shells and planes are found, and the three grid patterns built on them."""
 
 from collections import Counter
 from dataclasses import replace
@@ -28,14 +28,15 @@ def planes_of(constellation):
 
 def walker_planes(elements):
     planes = {}
-    for one in elements:
-        orbit = one.raan_deg, one.inclination_deg, one.mean_motion_rev_per_day
-        planes.setdefault(orbit, set()).add(one.number)
+    for satellite in elements:
+        orbit = satellite.raan_deg, satellite.inclination_deg, satellite.mean_motion_rev_per_day
+        planes.setdefault(orbit, set()).add(satellite.number)
     return set(map(frozenset, planes.values()))
 
 
-def planes_apart(timeline, size, step=0):
-    return Counter(b // size - a // size for a, b in links_at(timeline, step))
+def planes_apart(timeline, plane_size, step=0):
+    """Count the links by how many planes apart their ends are."""
+    return Counter(b // plane_size - a // plane_size for a, b in links_at(timeline, step))
 
 
 @pytest.mark.parametrize(
@@ -62,10 +63,12 @@ def test_planes_are_found_at_a_common_time_whatever_the_epochs():
     elements = walker_elements([WalkerShell(**DELTA)])
     later = mean_orbits(Constellation(elements, EPOCH + timedelta(days=3)), 0.0)
     mixed = [
-        replace(one, epoch=EPOCH + timedelta(days=3), raan_deg=node, mean_anomaly_deg=phase)
+        replace(satellite, epoch=EPOCH + timedelta(days=3), raan_deg=node_deg, mean_anomaly_deg=phase_deg)
         if row % 2
-        else one
-        for row, (one, node, phase) in enumerate(zip(elements, later.node_deg, later.phase_deg, strict=True))
+        else satellite
+        for row, (satellite, node_deg, phase_deg) in enumerate(
+            zip(elements, later.node_deg, later.phase_deg, strict=True)
+        )
     ]
     assert abs(mixed[1].raan_deg - mixed[0].raan_deg) > 10
     assert planes_of(Constellation(mixed, EPOCH)) == walker_planes(elements)
@@ -73,7 +76,7 @@ def test_planes_are_found_at_a_common_time_whatever_the_epochs():
 
 def test_gaps_are_spanned_and_spares_and_climbers_fit_no_plane():
     full = walker_elements([WalkerShell(**DELTA)])
-    flying = [one for one in full if one.number not in (3, 40, 41, 100)]
+    flying = [satellite for satellite in full if satellite.number not in (3, 40, 41, 100)]
     spare = replace(full[0], number=901, mean_motion_rev_per_day=14.1)
     train = [
         replace(full[0], number=910 + k, mean_motion_rev_per_day=15.5, mean_anomaly_deg=k) for k in range(20)
@@ -94,7 +97,7 @@ def test_plus_grid_has_two_neighbours_in_the_plane_and_one_in_each_adjacent_plan
     graph = graph_at(timeline, 0)
     for satellite in graph:
         plane, slot = divmod(satellite, 15)
-        assert sorted((other // 15 - plane) % 16 for other in graph[satellite]) == [0, 0, 1, 15]
+        assert sorted((neighbour // 15 - plane) % 16 for neighbour in graph[satellite]) == [0, 0, 1, 15]
         assert {plane * 15 + (slot + 1) % 15, plane * 15 + (slot - 1) % 15} < set(graph[satellite])
         if plane < 15 and phasing < 8:
             assert satellite + 15 in graph[satellite]
@@ -116,7 +119,12 @@ def test_cross_grid_has_two_neighbours_in_each_adjacent_plane_and_is_in_one_piec
     even = {**DELTA, "satellites": 256, "phasing": 0}
     graph = graph_at(planned({"shells": [even]}, algorithm="cross-grid"), 0)
     for satellite in graph:
-        assert sorted((other // 16 - satellite // 16) % 16 for other in graph[satellite]) == [1, 1, 15, 15]
+        assert sorted((neighbour // 16 - satellite // 16) % 16 for neighbour in graph[satellite]) == [
+            1,
+            1,
+            15,
+            15,
+        ]
     assert nx.is_connected(graph)
 
 
@@ -139,20 +147,20 @@ def test_a_few_bridges_join_the_shells(algorithm):
 def test_iridium_has_six_planes_and_the_run_says_how_many_fitted_none(tmp_path):
     elements = shared("elements/iridium-next-2026-04.tle")
     options = ["--algorithm", "plus-grid", "--set", "start=2026-04-28", "--duration", "5s"]
-    done = spacenet("plan", "s4", "--elements", elements, *options, "--out", tmp_path / "run")
-    assert "6 planes in 1 shell; 13 satellites fitted no plane." in done.stdout
+    result = spacenet("plan", "s4", "--elements", elements, *options, "--out", tmp_path / "run")
+    assert "6 planes in 1 shell; 13 satellites fitted no plane." in result.stdout
     figures = summary_of(tmp_path / "run")["topology"]
     assert (figures["shells"], figures["planes"], figures["unplaced"]) == (1, 6, 13)
 
 
 @pytest.mark.parametrize(
-    ("name", "planes", "least"), [("iridium-next-2026-04", 6, 11), ("oneweb-2026-03", 12, 49)]
+    ("name", "planes", "least_per_plane"), [("iridium-next-2026-04", 6, 11), ("oneweb-2026-03", 12, 49)]
 )
-def test_a_real_star_has_its_published_planes_and_one_seam(name, planes, least):
+def test_a_real_star_has_its_published_planes_and_one_seam(name, planes, least_per_plane):
     timeline = planned({"elements": shared(f"elements/{name}.tle")}, {"duration": 1}, algorithm="plus-grid")
     (shell,) = find_shells(mean_orbits(timeline.world.constellation, 0.0))
     assert shell.joins_next == [True] * (planes - 1) + [False]
-    assert min(map(len, shell.planes)) >= least
+    assert min(map(len, shell.planes)) >= least_per_plane
     links = timeline.isls.at(0)
     assert not (
         np.isin(links, shell.planes[0]).any(axis=1) & np.isin(links, shell.planes[-1]).any(axis=1)

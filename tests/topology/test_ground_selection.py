@@ -1,4 +1,4 @@
-"""Which satellite a station takes, against elevations and shortest paths worked out here."""
+"""These tests check which satellite a station takes, by independent elevations and shortest paths."""
 
 import networkx as nx
 import numpy as np
@@ -13,19 +13,24 @@ def with_selection(selection):
 
 
 def in_view_km(timeline, step, name):
-    """The range of each satellite at least 25° up."""
+    """Return {satellite: range in km} for the satellites that are at least 25° above a station's horizon."""
     position_km = timeline.world.position_km(step)
     lat, lon = np.radians([STATIONS[name]["lat"], STATIONS[name]["lon"]])
-    up = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    zenith = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     offset_km = position_km[:64] - position_km[timeline.world.nodes.station(name)]
     range_km = np.linalg.norm(offset_km, axis=1)
-    return {k: range_km[k] for k in range(64) if np.degrees(np.arcsin(offset_km[k] @ up / range_km[k])) >= 25}
+    return {
+        satellite: range_km[satellite]
+        for satellite in range(64)
+        if np.degrees(np.arcsin(offset_km[satellite] @ zenith / range_km[satellite])) >= 25
+    }
 
 
 def attached(timeline, name):
+    """Return, for each step, the satellites to which a station is linked."""
     station = timeline.world.nodes.station(name)
     links = (timeline.ground.at(step).tolist() for step in range(len(timeline.routes)))
-    return [[satellite for satellite, other in step if other == station] for step in links]
+    return [[satellite for satellite, end in step_links if end == station] for step_links in links]
 
 
 @pytest.mark.parametrize("name", STATIONS)
@@ -56,11 +61,12 @@ def test_route_takes_the_shortest_whole_path_and_never_passes_through_a_station(
                 graph[a][b]["weight"] = np.linalg.norm(position_km[a] - position_km[b])
             for name in ends:
                 graph.add_weighted_edges_from(
-                    (name, *one) for one in in_view_km(timeline, step, name).items()
+                    (name, satellite, range_km)
+                    for satellite, range_km in in_view_km(timeline, step, name).items()
                 )
             expected_ms = nx.shortest_path_length(graph, *ends, weight="weight") / 299.792458
             assert timeline.routes[step].one_way_ms[flow] == pytest.approx(expected_ms)
-    means_ms = [np.mean([routes.one_way_ms for routes in one.routes]) for one in (timeline, nearest)]
+    means_ms = [np.mean([routes.one_way_ms for routes in plan.routes]) for plan in (timeline, nearest)]
     assert means_ms[0] < 0.95 * means_ms[1]
 
 

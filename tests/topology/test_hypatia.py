@@ -1,4 +1,4 @@
-"""Hypatia's own round-trip times, from its satellites and its links."""
+"""Given Hypatia's satellites and links, the planner reproduces Hypatia's round-trip times."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -19,7 +19,7 @@ CITIES = ("dalian", "st-petersburg")
 
 
 def planned_rtt_ms(start_s, duration_s, max_range_km):
-    """A row per sample and a column per city. As in Hypatia's traces, 0 means unreachable."""
+    """Return a row per sample and a column per city. As in Hypatia's traces, 0 means unreachable."""
     scenario = {
         "start": START + timedelta(seconds=start_s),
         "duration": duration_s,

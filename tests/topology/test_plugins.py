@@ -1,4 +1,4 @@
-"""Users' own algorithms: as files, as callables, and gone wrong."""
+"""These tests check users' own algorithms, given as files or as callables, and the errors in them."""
 
 import shutil
 
@@ -119,10 +119,10 @@ def test_a_plugin_that_raises_is_located(tmp_path, source, message):
 
 def test_a_broken_plugin_ends_the_command_with_status_2_and_leaves_no_folder(tmp_path):
     (tmp_path / "bad.py").write_text("def choose(window):\n    print('thinking')\n    return [(0, 11)]")
-    done = spacenet("plan", "s4", "--algorithm", "bad.py:choose", "--out", "run", cwd=tmp_path)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert "link 1:12" in done.stderr
-    assert "Traceback" not in done.stderr
+    result = spacenet("plan", "s4", "--algorithm", "bad.py:choose", "--out", "run", cwd=tmp_path)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert "link 1:12" in result.stderr
+    assert "Traceback" not in result.stderr
     assert not (tmp_path / "run").exists()
 
 
@@ -145,13 +145,21 @@ def test_the_window_s_lasting_pairs_and_demands_are_true():
     timeline = make_timeline(load_scenario(scenario(TWO_SHELLS)), lambda window: windows.append(window) or [])
     window = windows[1]
     track_km = [window.position_km(time_s) for time_s in window.slot_times_s]
-    now = window.feasible_pairs()[0].tolist()
-    lasting = [[a, b] for a, b in now if all(can_link(one[a], one[b]) for one in track_km)]
-    assert window.feasible_pairs(lasting=True)[0].tolist() == lasting != now
+    feasible_now = window.feasible_pairs()[0].tolist()
+    lasting = [
+        [a, b]
+        for a, b in feasible_now
+        if all(can_link(position_km[a], position_km[b]) for position_km in track_km)
+    ]
+    assert window.feasible_pairs(lasting=True)[0].tolist() == lasting != feasible_now
 
     expected = []
     for step in range(10, 20):
-        over = {station: satellite for satellite, station in timeline.ground.at(step).tolist()}
+        satellite_of = {station: satellite for satellite, station in timeline.ground.at(step).tolist()}
         flows = timeline.world.flows.tolist()
-        expected += [(30.0 * step, over[a], over[b]) for a, b in flows if a in over and b in over]
+        expected += [
+            (30.0 * step, satellite_of[a], satellite_of[b])
+            for a, b in flows
+            if a in satellite_of and b in satellite_of
+        ]
     assert window.demands() == expected != []

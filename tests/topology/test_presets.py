@@ -1,4 +1,4 @@
-"""The bundled constellations."""
+"""These tests check the constellations that come with SpaceNet."""
 
 import numpy as np
 import pytest

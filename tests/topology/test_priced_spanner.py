@@ -1,4 +1,6 @@
-"""The spanner where terminals are slow: its measure of a link, its promises, and its lead over DoTD."""
+"""These tests check the spanner for slow terminals: how it values a link, that it keeps the network
+connected, and that it beats DoTD.
+"""
 
 import networkx as nx
 import numpy as np
@@ -16,11 +18,11 @@ from spacenet.topology.window import Window
 from tests.topology.cases import TWO_SHELLS, graph_at, links_at, planned, scenario
 
 
-def choice_of(ends, taken, satellites, ports, life_s=None):
+def choice_of(ends, taken, satellites, ports, lifetime_s=None):
     count = len(ends)
-    life_s = np.array(life_s or [3600] * count, float)
+    lifetime_s = np.array(lifetime_s or [3600] * count, float)
     is_old, table = np.isin(np.arange(count), taken), np.full((satellites, ports), FREE)
-    choice = Choice(np.array(ends), life_s, np.ones(count), is_old, table, np.zeros(count, bool))
+    choice = Choice(np.array(ends), lifetime_s, np.ones(count), is_old, table, np.zeros(count, bool))
     for row in taken:
         choice.take(row)
     return choice
@@ -29,36 +31,40 @@ def choice_of(ends, taken, satellites, ports, life_s=None):
 def test_distances_and_savings_are_those_of_floyd_and_warshall():
     world, _ = load_world(load_scenario(scenario()))
     random, flows = np.random.default_rng(0), np.array([[3, 40], [3, 9]])
-    known = world.constellation, world.scenario.topology, world.scenario.radio, flows[:0]
-    shots = snapshots.take_snapshots(Window(0.0, *known, flow_satellites=lambda _: flows), random)
+    window_arguments = world.constellation, world.scenario.topology, world.scenario.radio, flows[:0]
+    sample = snapshots.take_snapshots(Window(0.0, *window_arguments, flow_satellites=lambda _: flows), random)
     ends = random.permutation(list(nx.random_regular_graph(6, 64, seed=1).edges))
-    up = np.sort(random.integers(-40, 70, (len(ends), 2)).clip(0, len(shots.hours)), axis=1)
-    links, others = list(range(186)), np.arange(186, 192)
-    up[others] = 2, 30
-    snapshots.find_distances(shots, ends, up, choice_of(ends, links, 64, 6).ports)
-    saved, expected = np.zeros(len(others)), np.zeros(len(others))
-    snapshots.add_savings(shots, ends, up, others, saved)
+    up = np.sort(random.integers(-40, 70, (len(ends), 2)).clip(0, len(sample.hours)), axis=1)
+    links, candidates = list(range(186)), np.arange(186, 192)
+    up[candidates] = 2, 30
+    snapshots.find_distances(sample, ends, up, choice_of(ends, links, 64, 6).ports)
+    saved, expected = np.zeros(len(candidates)), np.zeros(len(candidates))
+    snapshots.add_savings(sample, ends, up, candidates, saved)
 
-    def between(k, rows):
+    def plain_distances(instant, rows):
         matrix = np.zeros((64, 64))
-        for a, b in ends[[row for row in rows if up[row, 0] <= k < up[row, 1]]]:
+        for a, b in ends[[row for row in rows if up[row, 0] <= instant < up[row, 1]]]:
             matrix[a, b] = (
-                int(np.linalg.norm((shots.position[k, a] - shots.position[k, b]).astype(float))) + 1
+                int(np.linalg.norm((sample.position[instant, a] - sample.position[instant, b]).astype(float)))
+                + 1
             )
-        found = floyd_warshall(matrix, directed=False)[np.ix_(shots.landmarks[k], shots.landmarks[k])]
-        return np.minimum(found, shots.longest[k])
+        distances = floyd_warshall(matrix, directed=False)[
+            np.ix_(sample.landmarks[instant], sample.landmarks[instant])
+        ]
+        return np.minimum(distances, sample.longest[instant])
 
-    for k, hours in enumerate(shots.hours):
-        before = between(k, links)
-        assert np.abs(shots.between[k] - before).max() <= 1
-        for index, row in enumerate(others):
-            own = ((before - between(k, [*links, row])) * shots.weight[k]).sum() / 2 * shots.worth[k]
-            expected[index] += hours * (0.6 * own + 0.4 * own**0.5)
-    assert (shots.between[0] < UNREACHED).any()
+    for instant, hours in enumerate(sample.hours):
+        before = plain_distances(instant, links)
+        assert np.abs(sample.landmark_distance[instant] - before).max() <= 1
+        for index, row in enumerate(candidates):
+            shortening = before - plain_distances(instant, [*links, row])
+            saving = (shortening * sample.weight[instant]).sum() / 2 * sample.worth[instant]
+            expected[index] += hours * (0.6 * saving + 0.4 * saving**0.5)
+    assert (sample.landmark_distance[0] < UNREACHED).any()
     assert expected.all()
     assert saved == pytest.approx(expected, rel=1e-3)
-    snapshots.count_in(shots, ends, up, others[0])
-    assert np.abs(shots.between[9] - between(9, [*links, others[0]])).max() <= 1
+    snapshots.shorten_by_link(sample, ends, up, candidates[0])
+    assert np.abs(sample.landmark_distance[9] - plain_distances(9, [*links, candidates[0]])).max() <= 1
 
 
 def test_two_links_are_swapped_only_for_a_pair_that_is_worth_more():
@@ -70,7 +76,7 @@ def test_two_links_are_swapped_only_for_a_pair_that_is_worth_more():
 
 def test_a_satellite_whose_links_are_ending_keeps_one_until_a_lasting_one_has_pointed():
     ends = [[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]]
-    choice = choice_of(ends, [0, 1, 2, 3, 5], 4, 3, life_s=[900, 900, 50, 900, 900, 10])
+    choice = choice_of(ends, [0, 1, 2, 3, 5], 4, 3, lifetime_s=[900, 900, 50, 900, 900, 10])
     value = np.ones(6)
     fix_a_forest(choice, value, 600)
     assert np.flatnonzero(choice.is_fixed).tolist() == [0, 1, 2]
@@ -79,7 +85,7 @@ def test_a_satellite_whose_links_are_ending_keeps_one_until_a_lasting_one_has_po
 
 
 @pytest.fixture(scope="module")
-def slow():
+def slow_terminals():
     cities = {f"c{n}": {"lat": 50 * np.sin(n * 2.4), "lon": n * 18 - 170} for n in range(20)}
     keys = {"duration": "40min", "step": "10s", "stations": cities}
     return {
@@ -88,35 +94,38 @@ def slow():
     }
 
 
-def test_the_network_stays_whole_while_links_point(slow):
-    timeline = slow["spanner"]
+def test_the_network_stays_whole_while_links_point(slow_terminals):
+    timeline = slow_terminals["spanner"]
     assert sum(replan.made for replan in timeline.replans[1:]) > 10
     assert all(nx.is_connected(graph_at(timeline, step)) for step in range(len(timeline.routes)))
     assert timeline.named_algorithm.notes.lines == []
 
 
-def test_it_is_quicker_than_dotd_and_loses_fewer_links(slow):
-    ours, dotd = (
-        np.array([routes.one_way_ms for routes in slow[name].routes]) for name in ("spanner", "dotd")
+def test_it_is_quicker_than_dotd_and_loses_fewer_links(slow_terminals):
+    spanner_ms, dotd_ms = (
+        np.array([routes.one_way_ms for routes in slow_terminals[name].routes])
+        for name in ("spanner", "dotd")
     )
-    both = np.isfinite(ours + dotd)
-    assert ours[both].mean() < dotd[both].mean()
-    assert (slow["spanner"].isls.end < 240).sum() < 0.5 * (slow["dotd"].isls.end < 240).sum()
+    both_have_path = np.isfinite(spanner_ms + dotd_ms)
+    assert spanner_ms[both_have_path].mean() < dotd_ms[both_have_path].mean()
+    assert (slow_terminals["spanner"].isls.end < 240).sum() < 0.5 * (
+        slow_terminals["dotd"].isls.end < 240
+    ).sum()
 
 
 def test_its_links_repeat_and_depend_on_neither_the_interval_nor_the_step():
-    one, other = (
+    fine, coarse = (
         planned(
             "teaching",
             {"duration": "21min", "step": step},
             algorithm="spanner",
             acquisition=20,
-            interval=every,
+            interval=interval,
         )
-        for step, every in (("30s", "7min"), ("60s", "1day"))
+        for step, interval in (("30s", "7min"), ("60s", "1day"))
     )
-    assert links_at(one, 0) != links_at(one, 40)
-    assert all(links_at(one, 2 * step) == links_at(other, step) for step in range(21))
+    assert links_at(fine, 0) != links_at(fine, 40)
+    assert all(links_at(fine, 2 * step) == links_at(coarse, step) for step in range(21))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""`algorithm: file`."""
+"""These tests check `algorithm: file`, which replays the links that a file lists."""
 
 import math
 from dataclasses import replace
@@ -33,7 +33,8 @@ def test_a_run_s_own_links_replay_to_the_same_files_under_any_interval(tmp_path)
 
 def test_positions_follow_the_element_file_and_the_run_folder_keeps_numbers(tmp_path):
     backwards = [
-        replace(one, file_position=64 - one.number) for one in planned().world.constellation.elements
+        replace(satellite, file_position=64 - satellite.number)
+        for satellite in planned().world.constellation.elements
     ]
     (tmp_path / "isls.txt").write_text("0 1\n2 1\n63 62\n")
     loaded = load_scenario(scenario(algorithm="file", path=tmp_path / "isls.txt"))

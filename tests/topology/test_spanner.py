@@ -1,4 +1,6 @@
-"""The spanner: its parts against plain restatements, and the whole against DoTD and the bound."""
+"""These tests compare the spanner's parts with plain restatements, and its paths with DoTD's and with the
+lower bound on delay.
+"""
 
 import csv
 
@@ -56,9 +58,11 @@ def test_islands_with_no_free_port_are_joined():
     assert nx.is_connected(graph)
     assert graph.number_of_edges() == 64 + 7
 
-    two = nx.Graph(join_components(LinkForecast(window), rings[:16], np.full(64, 2), np.arange(16)).tolist())
-    assert nx.has_path(two, 0, 8)
-    assert max(degree for _, degree in two.degree) == 2
+    two_rings = nx.Graph(
+        join_components(LinkForecast(window), rings[:16], np.full(64, 2), np.arange(16)).tolist()
+    )
+    assert nx.has_path(two_rings, 0, 8)
+    assert max(degree for _, degree in two_rings.degree) == 2
 
 
 def test_the_network_is_whole_and_loses_links_only_at_replans():
@@ -70,11 +74,11 @@ def test_the_network_is_whole_and_loses_links_only_at_replans():
 def test_the_stations_matter_only_with_favour_flows():
     elsewhere = {"stations": {"lima": {"lat": -12, "lon": -77}, "oslo": {"lat": 60, "lon": 11}}}
     for favour_flows in (False, True):
-        here, there = (
+        original, moved = (
             planned(TWO_SHELLS, overrides, algorithm="spanner", favour_flows=favour_flows)
             for overrides in (None, elsewhere)
         )
-        assert (links_at(here, 19) == links_at(there, 19)) == (not favour_flows)
+        assert (links_at(original, 19) == links_at(moved, 19)) == (not favour_flows)
 
 
 def test_it_beats_dotd_between_the_largest_cities_for_an_hour():
@@ -87,22 +91,22 @@ def test_it_beats_dotd_between_the_largest_cities_for_an_hour():
         "constellation": {"elements": shared("elements/paper-907.tle")},
         "stations": cities,
     }
-    ours, dotd = (
+    spanner, dotd = (
         samples_of(make_timeline(load_scenario(scenario, {"topology.algorithm": name})))
         for name in ("spanner", "dotd")
     )
-    both = ours.has_path & dotd.has_path
-    assert ours.one_way_ms[both].mean() <= 0.85 * dotd.one_way_ms[both].mean()
-    assert ours.hops[both].mean() <= 0.8 * dotd.hops[both].mean()
-    assert len(ours.churn.lost_at_s) <= 0.6 * len(dotd.churn.lost_at_s)
-    assert not (ours.status == PARTITIONED).any()
+    both_have_path = spanner.has_path & dotd.has_path
+    assert spanner.one_way_ms[both_have_path].mean() <= 0.85 * dotd.one_way_ms[both_have_path].mean()
+    assert spanner.hops[both_have_path].mean() <= 0.8 * dotd.hops[both_have_path].mean()
+    assert len(spanner.churn.lost_at_s) <= 0.6 * len(dotd.churn.lost_at_s)
+    assert not (spanner.status == PARTITIONED).any()
 
 
 def test_favoured_flows_come_close_to_the_bound():
     overrides = {"topology.algorithm": "spanner", "topology.favour_flows": True, "duration": "10min"}
     timeline = make_timeline(load_scenario("paper", overrides))
-    ours = samples_of(timeline)
-    bound = bound_samples(timeline.world, timeline.schedule, ours.one_way_ms, no_progress)
-    assert (ours.has_path == bound.has_path).all()
-    assert (np.nanmean(ours.one_way_ms, axis=0) <= 1.25 * np.nanmean(bound.one_way_ms, axis=0)).all()
-    assert (ours.hops.sum(axis=0) <= 5 * ours.has_path.sum(axis=0)).all()
+    spanner = samples_of(timeline)
+    bound = bound_samples(timeline.world, timeline.schedule, spanner.one_way_ms, no_progress)
+    assert (spanner.has_path == bound.has_path).all()
+    assert (np.nanmean(spanner.one_way_ms, axis=0) <= 1.25 * np.nanmean(bound.one_way_ms, axis=0)).all()
+    assert (spanner.hops.sum(axis=0) <= 5 * spanner.has_path.sum(axis=0)).all()

@@ -65,14 +65,14 @@ def _plan(window: Window) -> ReservedLinks:
     if len(np.unique(part[np.isfinite(forecast.middle_km[:, 0])])) > 1:
         window.note(_CUT_OFF)
     taken = choice.taken
-    end_s = window.time_s + choice.life_s[taken] + HOLD_SAMPLE_S
+    end_s = window.time_s + choice.lifetime_s[taken] + HOLD_SAMPLE_S
     return ReservedLinks(choice.ends[taken], np.full(len(taken), window.time_s), end_s)
 
 
 def _fill(choice: Choice, random: np.random.Generator) -> None:
     """A start for the search: a greedy spanner over some of the longest-lived pairs."""
     satellites, ports = choice.ports.shape
-    rows = np.lexsort((random.random(len(choice.ends)), -choice.life_s))
+    rows = np.lexsort((random.random(len(choice.ends)), -choice.lifetime_s))
     rows = rows[: _FIRST_CANDIDATES_PER_PORT * choice.ports.size]
     rows = rows[np.argsort(choice.length_km[rows], kind="stable")]
     is_taken = detour_links(choice.ends[rows], choice.length_km[rows], 0, np.full(satellites, ports))

@@ -20,7 +20,7 @@ class Choice:
     """A row for each pair, sorted. The stages of a plan change `ports` and `is_fixed` in place."""
 
     ends: Ints
-    life_s: Floats
+    lifetime_s: Floats
     """How long from now it stays feasible, as far as the forecast goes."""
     length_km: Floats
     """The mean until the next plan, while it is feasible."""
@@ -40,12 +40,12 @@ class Choice:
         )
         keys = np.union1d(link_keys(in_sight), in_force)
         ends, is_old = links_from_keys(keys), np.isin(keys, in_force)
-        life_s, length_km = forecast.life_s(ends)
-        usable = np.where(is_old, life_s >= 0, life_s > window.settings.acquisition_s)
+        lifetime_s, length_km = forecast.life_s(ends)
+        usable = np.where(is_old, lifetime_s >= 0, lifetime_s > window.settings.acquisition_s)
         ports = np.full((window.satellites, window.settings.ports), FREE)
         choice = cls(
             ends[usable],
-            life_s[usable],
+            lifetime_s[usable],
             length_km[usable],
             is_old[usable],
             ports,

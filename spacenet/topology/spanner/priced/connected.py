@@ -17,7 +17,7 @@ def _spanning_forest(choice: Choice, rows: Ints) -> Ints:
 def fix_a_forest(choice: Choice, value: Floats, enough_s: float) -> None:
     """Enough of the links in force to carry on while the new ones point: the lasting, and the best first."""
     taken = choice.taken
-    order = np.lexsort((-value[taken], -np.minimum(choice.life_s[taken], enough_s)))
+    order = np.lexsort((-value[taken], -np.minimum(choice.lifetime_s[taken], enough_s)))
     choice.is_fixed[_spanning_forest(choice, taken[order])] = True
 
 
@@ -27,17 +27,17 @@ def join_parts(choice: Choice, value: Floats, enough_s: float) -> Ints:
     A full satellite gives up its least valuable link that is in neither their forest nor the fixed one.
     """
     taken, satellites = choice.taken, len(choice.ports)
-    lasting = taken[choice.life_s[taken] >= enough_s]
+    lasting = taken[choice.lifetime_s[taken] >= enough_s]
     part = component_labels(choice.ends[lasting], satellites)
     rows = np.flatnonzero(part[choice.ends[:, 0]] != part[choice.ends[:, 1]])
     if not len(rows):
         return part
     forest = _spanning_forest(choice, lasting[np.lexsort((-value[lasting], ~choice.is_fixed[lasting]))])
     choice.is_fixed[forest] = True
-    rows = rows[choice.life_s[rows] >= enough_s]
+    rows = rows[choice.lifetime_s[rows] >= enough_s]
     full_ends = (choice.ports != FREE).all(axis=1)[choice.ends[rows]].sum(axis=1)
     parts = DisjointSet(range(part.max() + 1))
-    for row in rows[np.lexsort((-value[rows], -choice.life_s[rows], full_ends))].tolist():
+    for row in rows[np.lexsort((-value[rows], -choice.lifetime_s[rows], full_ends))].tolist():
         one, other = part[choice.ends[row]].tolist()
         if not parts.connected(one, other) and _make_room(choice, value, row):
             choice.take(row)

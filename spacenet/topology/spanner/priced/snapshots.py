@@ -46,8 +46,8 @@ class Snapshots(NamedTuple):
     worth: Floats
     """Of one unit of weighted distance, where 1 is an even share of the delay for each possible link."""
     longest: Shorts
-    """The most that `between` can be."""
-    between: Shorts
+    """The most that `landmark_distance` can be."""
+    landmark_distance: Shorts
     """The distance between two landmarks. `find_distances` fills in this and the next."""
     distance: Shorts
     """By satellite and landmark. The last row is a satellite that nothing reaches."""
@@ -118,7 +118,7 @@ def find_distances(shots: Snapshots, ends: Ints, up: Ints, ports: Ints) -> None:
         for source in range(LANDMARKS):
             found, longest = distance[shots.landmarks[k, source]], shots.longest[k, source]
             for column in range(LANDMARKS):
-                shots.between[k, source, column] = min(found[column], longest[column])
+                shots.landmark_distance[k, source, column] = min(found[column], longest[column])
 
 
 @compiled
@@ -158,19 +158,26 @@ def _lower_by_four(distance: Shorts, neighbour: Ints, length: Shorts, a: int, fi
 @compiled
 def add_savings(shots: Snapshots, ends: Ints, up: Ints, rows: Ints, saved: Floats) -> None:
     """Adds to `saved` what each of these rows, linked alone, would save, in hours of `worth`."""
-    distance, between, weight, position = shots.distance, shots.between, shots.weight, shots.position
+    distance, landmark_distance, weight, position = (
+        shots.distance,
+        shots.landmark_distance,
+        shots.weight,
+        shots.position,
+    )
     for k in range(len(shots.after_s)):
         for index in range(len(rows)):
             row = rows[index]
             if up[row, 0] <= k < up[row, 1]:
                 a, b = ends[row, 0], ends[row, 1]
-                own = shots.worth[k] * _saved(distance, between, weight, k, a, b, _length(position, k, a, b))
+                own = shots.worth[k] * _saved(
+                    distance, landmark_distance, weight, k, a, b, _length(position, k, a, b)
+                )
                 saved[index] += shots.hours[k] * ((1 - _SPREAD) * own + _SPREAD * np.sqrt(own))
 
 
 @inlined
 def _saved(
-    distance: Shorts, between: Shorts, weight: Shorts, k: int, a: int, b: int, length: np.int16
+    distance: Shorts, landmark_distance: Shorts, weight: Shorts, k: int, a: int, b: int, length: np.int16
 ) -> int:
     """A pair gains only if each of its ends does, so go through whichever side has fewer that do."""
     near_a = near_b = np.int16(0)
@@ -184,7 +191,7 @@ def _saved(
         if to_far < distance[k, far, source]:
             left, part = np.int16(left - 1), np.int32(0)
             for column in range(LANDMARKS):
-                gain = np.int16(between[k, source, column] - distance[k, far, column] - to_far)
+                gain = np.int16(landmark_distance[k, source, column] - distance[k, far, column] - to_far)
                 part = np.int32(part + np.int32(max(gain, np.int16(0))) * np.int32(weight[k, source, column]))
             total += int(part)
         source += 1
@@ -192,12 +199,12 @@ def _saved(
 
 
 @compiled
-def count_in(shots: Snapshots, ends: Ints, up: Ints, row: int) -> None:
+def shorten_by_link(shots: Snapshots, ends: Ints, up: Ints, row: int) -> None:
     """Shorten the paths between landmarks by a new link, so that no other is paid for the same saving.
 
     The distances to other satellites stay as they were, which only hides paths over two new links.
     """
-    distance, between, a, b = shots.distance, shots.between, ends[row, 0], ends[row, 1]
+    distance, landmark_distance, a, b = shots.distance, shots.landmark_distance, ends[row, 0], ends[row, 1]
     for k in range(up[row, 0], up[row, 1]):
         length = _length(shots.position, k, a, b)
         for source in range(LANDMARKS):
@@ -206,4 +213,4 @@ def count_in(shots: Snapshots, ends: Ints, up: Ints, row: int) -> None:
             if to_far < distance[k, far, source]:
                 for column in range(LANDMARKS):
                     through = np.int16(to_far + distance[k, far, column])
-                    between[k, source, column] = min(between[k, source, column], through)
+                    landmark_distance[k, source, column] = min(landmark_distance[k, source, column], through)

@@ -14,8 +14,8 @@ from spacenet.topology.spanner.priced.snapshots import (
     HORIZON_S,
     Snapshots,
     add_savings,
-    count_in,
     find_distances,
+    shorten_by_link,
     take_snapshots,
 )
 from spacenet.topology.window import Window
@@ -41,10 +41,10 @@ class TradingRound:
     def __init__(self, window: Window, choice: Choice, random: np.random.Generator) -> None:
         self._choice, self._random, self._shots = choice, random, take_snapshots(window, random)
         is_pointing = ~choice.in_force & (window.time_s > 0)
-        span_s = np.column_stack((is_pointing * window.settings.acquisition_s, choice.life_s))
+        span_s = np.column_stack((is_pointing * window.settings.acquisition_s, choice.lifetime_s))
         self._up = np.searchsorted(self._shots.after_s, span_s)
         # A link in force that will soon break is lost either way, and a new one that lasts is never lost.
-        lasting = np.minimum(choice.life_s / HORIZON_S, 1) ** 2
+        lasting = np.minimum(choice.lifetime_s / HORIZON_S, 1) ** 2
         hours = np.append(0, np.cumsum(self._shots.hours))[self._up[:, 1]]
         self._reward = _LOSS_PRICE * (lasting - ~choice.in_force)
         self._reward += hours * (_LINK_REWARD - _LENGTH_PRICE_PER_KM * choice.length_km)
@@ -175,4 +175,4 @@ def _link_the_better(
         for row in move[:2] if gain > needed[index] else move[2:]:
             if row != FREE:
                 replace_link(ends, ports, row, FREE, row)
-                count_in(shots, ends, up, row)
+                shorten_by_link(shots, ends, up, row)
