@@ -1,4 +1,4 @@
-"""Compiled code is kept, is never stale, and is kept where only its user can write."""
+"""Compiled code is cached, is never stale, and is cached only where no other user can write."""
 
 import json
 import os
@@ -39,7 +39,7 @@ print(json.dumps([whole(1), "loaded" if whole.stats.cache_hits else "compiled"])
 
 @pytest.fixture
 def top():
-    """A folder that other users can enter, as pytest's own is not, with an install and a home in it."""
+    """Yield a folder that holds an install and a home. Other users can enter it, unlike pytest's tmp_path."""
     with tempfile.TemporaryDirectory() as name:
         top = Path(name).resolve()
         for folder in (top, top / "spacenet", top / "spacenet" / "common", top / "home", top / "tmp"):
@@ -55,11 +55,12 @@ def top():
 
 
 def run(top, *user):
+    """Run the program, as `user` if given. Return its result, and whether it was compiled or loaded."""
     environment = {"HOME": str(top / "home"), "TMPDIR": str(top / "tmp")}
     command = [sys.executable, "-B", top / "program.py", *map(str, user)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stderr) == (0, "")
-    return tuple(json.loads(done.stdout))
+    process = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    assert (process.returncode, process.stderr) == (0, "")
+    return tuple(json.loads(process.stdout))
 
 
 def test_code_is_compiled_once_and_again_after_damage_or_a_change_in_another_file(top):
@@ -108,8 +109,11 @@ def test_a_read_only_install_is_cached_in_the_users_home(top):
 
 
 @pytest.fixture
-def chosen(top, monkeypatch):
-    """The folder that root picks under `sudo -E`, for an install and a HOME that are the caller's."""
+def choose_folder(top, monkeypatch):
+    """Return the function that picks root's cache folder, set up as under `sudo -E`.
+
+    The install and HOME belong to the user who called sudo.
+    """
     import pwd
 
     (top / "root").mkdir(0o700)
@@ -127,26 +131,26 @@ def chosen(top, monkeypatch):
 
 
 @as_root
-def test_under_sudo_root_keeps_to_its_own_home(top, chosen):
-    assert chosen() == top / "root" / ".cache" / "spacenet" / "compiled"
+def test_under_sudo_root_keeps_to_its_own_home(top, choose_folder):
+    assert choose_folder() == top / "root" / ".cache" / "spacenet" / "compiled"
     assert [*(top / "home").iterdir(), *(top / "spacenet").glob("__pycache__")] == []
 
 
 @as_root
 @pytest.mark.parametrize("part", [".cache", ".cache/spacenet/compiled"])
 @pytest.mark.parametrize(("owner", "mode"), [(USER, 0o700), (0, 0o777), (0, 0o770)])
-def test_root_passes_over_a_cache_that_another_user_can_write(top, chosen, part, owner, mode):
-    chosen()
+def test_root_passes_over_a_cache_that_another_user_can_write(top, choose_folder, part, owner, mode):
+    choose_folder()
     os.chown(top / "root" / part, owner, 0)
     (top / "root" / part).chmod(mode)
-    assert chosen() == top / "tmp" / "spacenet-compiled-0"
+    assert choose_folder() == top / "tmp" / "spacenet-compiled-0"
 
 
 @as_root
-def test_with_no_safe_place_nothing_is_cached(top, chosen):
+def test_with_no_safe_place_nothing_is_cached(top, choose_folder):
     (top / "root").chmod(0o777)
     (top / "tmp" / "spacenet-compiled-0").symlink_to(top / "home")
-    assert chosen() is None
+    assert choose_folder() is None
 
 
 @as_root
@@ -158,7 +162,7 @@ def test_sudo_leaves_no_bytecode_of_roots_in_the_callers_install(top):
         os.chown(path, USER, USER)
     command = [sys.executable, "-m", "spacenet", "validate", "missing.yaml"]
     environment = {"NUMBA_CACHE_DIR": str(top / "tmp")}
-    done = subprocess.run(command, cwd=top, env=environment, capture_output=True, text=True, timeout=120)
-    assert "missing.yaml" in done.stderr
+    process = subprocess.run(command, cwd=top, env=environment, capture_output=True, text=True, timeout=120)
+    assert "missing.yaml" in process.stderr
     assert list(top.rglob("*.pyc"))
     assert {path.lstat().st_uid for path in (top / "spacenet").rglob("*")} == {USER}

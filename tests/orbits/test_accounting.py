@@ -21,9 +21,9 @@ MIXED = [
 ]
 
 
-def plain_sgp4(one, minutes):
-    """The library alone, as the judge: its error code and the distance from the Earth's centre."""
-    error, position_km, _ = Satrec.twoline2rv(*tle_lines(one)).sgp4_tsince(minutes)
+def plain_sgp4(elements, minutes):
+    """Return the error code and the distance in km from the Earth's centre, by the sgp4 library alone."""
+    error, position_km, _ = Satrec.twoline2rv(*tle_lines(elements)).sgp4_tsince(minutes)
     return error, np.linalg.norm(position_km)
 
 
@@ -31,9 +31,9 @@ def plain_sgp4(one, minutes):
 @pytest.mark.parametrize(("start_days", "kept_days"), [(-1, 0), (1, 0), (1.5, 2), (9, 5)])
 def test_the_duplicate_nearest_the_start_is_kept(tmp_path, order, start_days, kept_days):
     history = [satellite(1, epoch=EPOCH + days * DAY) for days in (0, 2, 5)]
-    found = load(tmp_path, as_tle(history[::order]), EPOCH + start_days * DAY)
-    assert [one.epoch for one in found.elements] == [EPOCH + kept_days * DAY]
-    assert found.accounts() == {"read": 3, "used": 1, "dropped": {"duplicate": 2}}
+    constellation = load(tmp_path, as_tle(history[::order]), EPOCH + start_days * DAY)
+    assert [record.epoch for record in constellation.elements] == [EPOCH + kept_days * DAY]
+    assert constellation.accounts() == {"read": 3, "used": 1, "dropped": {"duplicate": 2}}
 
 
 def test_duplicates_of_one_epoch_do_not_depend_on_order(tmp_path):
@@ -49,25 +49,29 @@ def test_the_default_start_is_the_median_epoch_of_the_selected(tmp_path):
 
 @pytest.mark.parametrize(("days", "side"), [(400, "before"), (-26, "after")])
 def test_age_warns_with_the_fix_and_drops_nothing(tmp_path, days, side):
-    found = load(tmp_path, as_tle(fleet(3)), EPOCH + days * DAY)
-    assert (len(found), found.dropped) == (3, {})
+    constellation = load(tmp_path, as_tle(fleet(3)), EPOCH + days * DAY)
+    assert (len(constellation), constellation.dropped) == (3, {})
     for words in (f"{abs(days)} days {side}", "--set start=2025-03-01T12:00:00Z", "--set start=now"):
-        assert words in found.warnings[0]
+        assert words in constellation.warnings[0]
 
 
 def test_a_few_old_elements_among_fresh_ones_are_reported(tmp_path):
-    found = load(tmp_path, as_tle([*fleet(3), satellite(1, epoch=EPOCH - 50 * DAY)]))
-    assert "1 of 4 satellites have elements 7 to 50 days" in found.warnings[0]
+    constellation = load(tmp_path, as_tle([*fleet(3), satellite(1, epoch=EPOCH - 50 * DAY)]))
+    assert "1 of 4 satellites have elements 7 to 50 days" in constellation.warnings[0]
 
 
 def test_a_satellite_that_sgp4_revives_is_still_decayed(tmp_path):
     history = {minutes: plain_sgp4(REVIVED, minutes) for minutes in range(0, 200_000, 50)}
-    crash = min(minutes for minutes, (error, _) in history.items() if error)
-    revived = [m for m, (error, km) in history.items() if m > 1.5 * crash and not error and km > 6600]
-    assert history[revived[0]][1] < 7000 < 100_000 < history[revived[-1]][1]
-    for minutes in (crash, revived[0], revived[-1]):
-        found = load(tmp_path, as_tle([*fleet(2), REVIVED]), EPOCH + timedelta(minutes=minutes))
-        assert found.dropped == {"decayed": 1}
+    crash_minutes = min(minutes for minutes, (error, _) in history.items() if error)
+    revived_minutes = [
+        minutes
+        for minutes, (error, distance_km) in history.items()
+        if minutes > 1.5 * crash_minutes and not error and distance_km > 6600
+    ]
+    assert history[revived_minutes[0]][1] < 7000 < 100_000 < history[revived_minutes[-1]][1]
+    for minutes in (crash_minutes, revived_minutes[0], revived_minutes[-1]):
+        constellation = load(tmp_path, as_tle([*fleet(2), REVIVED]), EPOCH + timedelta(minutes=minutes))
+        assert constellation.dropped == {"decayed": 1}
 
 
 def test_an_orbit_that_grows_without_end_is_absurd(tmp_path):
@@ -78,7 +82,7 @@ def test_an_orbit_that_grows_without_end_is_absurd(tmp_path):
 
 
 @pytest.mark.parametrize("doomed", [FALLING, REVIVED, satellite(9, bstar=-0.9)])
-def test_a_satellite_lost_in_mid_run_stays_lost_in_any_order_of_asking(tmp_path, doomed):
+def test_a_satellite_lost_in_mid_run_stays_lost_in_any_order_of_queries(tmp_path, doomed):
     times_s = np.arange(0, 60 * 86_400, 900.0)
     forward, backward = (load(tmp_path, as_tle([doomed, *fleet(2)])) for _ in range(2))
     positions_km = np.array([forward.position_ecef_km(t) for t in times_s])
@@ -112,9 +116,9 @@ def test_when_all_have_decayed_the_error_points_at_start(tmp_path):
     ],
 )
 def test_select(tmp_path, select, numbers):
-    found = load(tmp_path, as_json(MIXED), **select)
-    assert found.numbers.tolist() == numbers
-    assert found.dropped == {"not selected": 4 - len(numbers)}
+    constellation = load(tmp_path, as_json(MIXED), **select)
+    assert constellation.numbers.tolist() == numbers
+    assert constellation.dropped == {"not selected": 4 - len(numbers)}
 
 
 def test_count_draws_by_seed_from_those_in_orbit_whatever_the_order(tmp_path):

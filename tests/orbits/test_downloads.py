@@ -1,4 +1,4 @@
-"""Downloads, against a mock server on loopback."""
+"""These tests download orbital elements from a mock server on loopback."""
 
 import gzip
 import os
@@ -20,12 +20,14 @@ from spacenet.scenario.loading import load_scenario
 from tests.samples import as_csv, as_json, as_tle, fleet
 from tests.support import spacenet, summary_of
 
-GOOD = as_csv(fleet(20)).encode()
-OTHER = as_tle(fleet(20, first=80001)).encode()
+GOOD_BODY = as_csv(fleet(20)).encode()
+NEWER_BODY = as_tle(fleet(20, first=80001)).encode()
 SHELL = {"satellites": 1000, "planes": 40, "altitude_km": 1100, "inclination_deg": 60}
 
 
 def reply(body, status=200, length=...):
+    """Return a handler that sends `body`. Its Content-Length is true by default, and absent if None."""
+
     def send(handler):
         handler.send_response(status)
         if length is not None:
@@ -37,6 +39,7 @@ def reply(body, status=200, length=...):
 
 
 def drip(handler):
+    """Send a reply one byte at a time, so that it is slow but never silent for long."""
     reply(b"", length=None)(handler)
     for _ in range(8):
         handler.wfile.write(b" ")
@@ -55,7 +58,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.requests, server.answer = [], reply(GOOD)
+        server.requests, server.answer = [], reply(GOOD_BODY)
         server.handle_error = lambda *_: None
         server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setenv("SPACENET_CELESTRAK_URL", server.url)
@@ -74,10 +77,10 @@ def fetch(source="celestrak:starlink"):
     return load_constellation(ConstellationSpec(elements=source), None)
 
 
-def let_pass(hours):
+def age_the_cache(hours):
     for path in cache_folder().iterdir():
-        then = path.stat().st_mtime - hours * 3600
-        os.utime(path, (then, then))
+        modified_s = path.stat().st_mtime - hours * 3600
+        os.utime(path, (modified_s, modified_s))
 
 
 def test_what_is_asked_for(server):
@@ -92,49 +95,49 @@ def test_what_is_asked_for(server):
 
 def test_no_new_request_within_two_hours(server):
     fetch()
-    server.answer = reply(gzip.compress(OTHER))
-    let_pass(1.9)
+    server.answer = reply(gzip.compress(NEWER_BODY))
+    age_the_cache(1.9)
     again = fetch()
     assert (again.elements, len(server.requests)) == (fleet(20), 1)
     assert "114 min old" in again.notes[0]
-    let_pass(0.2)
+    age_the_cache(0.2)
     assert (fetch().elements, len(server.requests)) == (fleet(20, first=80001), 2)
 
 
 BAD_REPLIES = {
     "403.*Come back later": reply(b"Come back later", 403),
     "500": reply(b"<html>Oops</html>", 500),
-    "206": reply(OTHER, 206),
+    "206": reply(NEWER_BODY, 206),
     "HTML page": reply(b"<html><body>Join our Wi-Fi</body></html>"),
     "rate-limit notice": reply(b"Too many requests"),
     "Unknown group": reply(b"Unknown group"),
     "empty": reply(b""),
-    "cut short, at": reply(OTHER[: len(OTHER) // 2], length=len(OTHER)),
-    "inside a record": reply(OTHER[:1000], length=None),
-    "stops inside": reply(GOOD[:1000]),
+    "cut short, at": reply(NEWER_BODY[: len(NEWER_BODY) // 2], length=len(NEWER_BODY)),
+    "inside a record": reply(NEWER_BODY[:1000], length=None),
+    "stops inside": reply(GOOD_BODY[:1000]),
     "JSON: it is cut short": reply(as_json(fleet(20))[:1000].encode()),
     "larger than the limit": reply(b"", length=1 << 40),
     "connection failed": lambda handler: None,
     "silent": lambda handler: time.sleep(0.7),
     "took more than": drip,
 }
-SEEM_WHOLE = {
+SHORT_BUT_WELL_FORMED = {
     "10 records where there were 20": reply(as_csv(fleet(10)).encode()),
     "9 records where there were 20": reply(as_tle(fleet(9, first=80001)).encode(), length=None),
 }
 
 
-@pytest.mark.parametrize("cause", [*BAD_REPLIES, *SEEM_WHOLE])
+@pytest.mark.parametrize("cause", [*BAD_REPLIES, *SHORT_BUT_WELL_FORMED])
 def test_a_bad_reply_never_replaces_the_cache_and_is_not_retried(server, monkeypatch, cause):
     fetch()
-    let_pass(5)
+    age_the_cache(5)
     monkeypatch.setattr(download, "SILENCE_S", 0.3 if cause == "silent" else 20)
     monkeypatch.setattr(download, "DEADLINE_S", 0.3 if cause == "took more than" else 20)
-    server.answer = (BAD_REPLIES | SEEM_WHOLE)[cause]
+    server.answer = (BAD_REPLIES | SHORT_BUT_WELL_FORMED)[cause]
     for _ in range(2):
-        found = fetch()
-        assert found.elements == fleet(20)
-        assert re.search(f"{cause}.*cached copy, 5 hours old", found.warnings[0])
+        constellation = fetch()
+        assert constellation.elements == fleet(20)
+        assert re.search(f"{cause}.*cached copy, 5 hours old", constellation.warnings[0])
     assert len(server.requests) == 2
 
 
@@ -143,8 +146,8 @@ def test_a_bad_reply_with_no_cache_is_an_error_until_two_hours_pass(server):
     for _ in range(2):
         with pytest.raises(InputError, match=r"HTML page.*no cached copy"):
             fetch()
-    server.answer = reply(GOOD)
-    let_pass(2.1)
+    server.answer = reply(GOOD_BODY)
+    age_the_cache(2.1)
     assert (len(fetch()), len(server.requests)) == (20, 2)
 
 
@@ -160,7 +163,7 @@ def test_no_update_is_blamed_on_neither_the_name_nor_the_network(server, status)
 
 def test_offline_the_cache_is_used_and_its_age_given(server):
     fetch()
-    let_pass(72)
+    age_the_cache(72)
     go_offline(server)
     assert re.search("cannot reach the server.*3 days old", fetch().warnings[0])
     with pytest.raises(InputError, match=r"cannot reach the server.*no cached copy"):

@@ -27,7 +27,7 @@ from tests.samples import (
 )
 
 FLEET = [satellite(5, name="ÉTOILE [DTC]", bstar=-0.0011606), *fleet(3), satellite(270001, bstar=0.0)]
-UNNAMED = [replace(one, name=str(one.number)) for one in FLEET]
+UNNAMED = [replace(record, name=str(record.number)) for record in FLEET]
 OMM = [name for name in WRITERS if name != "tle"]
 
 
@@ -38,11 +38,11 @@ def parse(text):
 @pytest.mark.parametrize("saved", SAVED_AS)
 @pytest.mark.parametrize("kind", WRITERS)
 def test_every_format_reads_the_same_however_it_was_saved(tmp_path, kind, saved):
-    found = load(tmp_path, SAVED_AS[saved](WRITERS[kind](FLEET)))
-    assert found.elements == FLEET
-    assert found.dropped == ({"duplicate": 5} if saved.startswith("twice") else {})
-    assert found.file_position.tolist() == [0, 1, 2, 3, 4]
-    assert found.warnings == []
+    constellation = load(tmp_path, SAVED_AS[saved](WRITERS[kind](FLEET)))
+    assert constellation.elements == FLEET
+    assert constellation.dropped == ({"duplicate": 5} if saved.startswith("twice") else {})
+    assert constellation.file_position.tolist() == [0, 1, 2, 3, 4]
+    assert constellation.warnings == []
 
 
 @pytest.mark.parametrize("saved", SAVED_AS)
@@ -53,15 +53,15 @@ def test_a_title_is_not_a_name_in_a_file_without_names(tmp_path, saved):
 @pytest.mark.parametrize("change", [str.lower, str.upper])
 @pytest.mark.parametrize("kind", WRITERS)
 def test_letter_case_changes_only_the_names(kind, change):
-    found = parse(change(WRITERS[kind](FLEET))).elements
-    assert found == [replace(one, name=change(one.name)) for one in FLEET]
+    parsed = parse(change(WRITERS[kind](FLEET))).elements
+    assert parsed == [replace(record, name=change(record.name)) for record in FLEET]
 
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_the_order_of_records_does_not_matter(tmp_path, kind):
-    found = load(tmp_path, WRITERS[kind](FLEET[::-1]))
-    assert found.elements == FLEET
-    assert found.file_position.tolist() == [4, 3, 2, 1, 0]
+    constellation = load(tmp_path, WRITERS[kind](FLEET[::-1]))
+    assert constellation.elements == FLEET
+    assert constellation.file_position.tolist() == [4, 3, 2, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -82,9 +82,9 @@ def test_the_order_of_records_does_not_matter(tmp_path, kind):
         as_csv(FLEET).replace("2025-03-01T", "2025/3/1 "),
         as_kvn(FLEET).replace("2025-03-01T", "2025-060T").replace("53.0512", "53.0512 [deg]"),
         as_kvn(FLEET).replace("EPOCH", "COMMENT CCSDS_OMM_VERS = old\nEPOCH"),
-        json.dumps([{key: str(value) for key, value in omm_fields(one).items()} for one in FLEET]),
-        json.dumps({"count": 5, "data": [omm_fields(one) for one in FLEET]}),
-        "\n".join(json.dumps(omm_fields(one)) for one in FLEET),
+        json.dumps([{key: str(value) for key, value in omm_fields(record).items()} for record in FLEET]),
+        json.dumps({"count": 5, "data": [omm_fields(record) for record in FLEET]}),
+        "\n".join(json.dumps(omm_fields(record)) for record in FLEET),
         re.sub(r"<(/?)(?=\w)", r"<\1n:", as_xml(FLEET)),
     ],
     ids=lambda text: "",
@@ -95,9 +95,9 @@ def test_dialects(text):
 
 
 def test_xml_in_the_code_page_that_it_declares():
-    one = satellite(7, name="Спутник")
-    data = as_xml([one]).replace("UTF-8", "windows-1251").encode("cp1251")
-    assert parse_elements(data, "file").elements == [one]
+    record = satellite(7, name="Спутник")
+    data = as_xml([record]).replace("UTF-8", "windows-1251").encode("cp1251")
+    assert parse_elements(data, "file").elements == [record]
 
 
 def test_alpha_5_skips_the_letters_that_look_like_digits():
@@ -112,27 +112,39 @@ def test_a_count_header_that_promises_more_is_reported(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "reason", "cause"),
     [
-        (lambda a, b: [a, b.replace("53.05", "53.06")], "bad checksum", "satellite 70002"),
-        (lambda a, b: [a], "malformed", "no second line"),
-        (lambda a, b: [b], "malformed", "no first line"),
-        (lambda a, b: [a, b[:40]], "malformed", "second line"),
-        (lambda a, b: [a[:20], b], "malformed", "first line"),
-        (lambda a, b: [a, b[:55] + b[56:]], "malformed", "cut short"),
-        (lambda a, b: [a, b.replace("0001234", "OOO1234")], "malformed", "columns"),
-        (lambda a, b: [a, fix_checksum(b.replace("70002", "70009"))], "malformed", "different satellites"),
-        (lambda a, b: [a, fix_checksum(b.replace(" 53.05", "253.05"))], "malformed", "inclination"),
-        (lambda a, b: [fix_checksum(a.replace(" 0  999", " 4  999")), b], "malformed", "SGP4-XP"),
+        (lambda first, second: [first, second.replace("53.05", "53.06")], "bad checksum", "satellite 70002"),
+        (lambda first, second: [first], "malformed", "no second line"),
+        (lambda first, second: [second], "malformed", "no first line"),
+        (lambda first, second: [first, second[:40]], "malformed", "second line"),
+        (lambda first, second: [first[:20], second], "malformed", "first line"),
+        (lambda first, second: [first, second[:55] + second[56:]], "malformed", "cut short"),
+        (lambda first, second: [first, second.replace("0001234", "OOO1234")], "malformed", "columns"),
+        (
+            lambda first, second: [first, fix_checksum(second.replace("70002", "70009"))],
+            "malformed",
+            "different satellites",
+        ),
+        (
+            lambda first, second: [first, fix_checksum(second.replace(" 53.05", "253.05"))],
+            "malformed",
+            "inclination",
+        ),
+        (
+            lambda first, second: [fix_checksum(first.replace(" 0  999", " 4  999")), second],
+            "malformed",
+            "SGP4-XP",
+        ),
     ],
 )
 def test_a_damaged_tle_is_counted_and_spares_its_neighbours(tmp_path, damage, reason, cause):
-    before, hit, after = fleet(3)
-    text = as_tle([before]) + "\n".join([hit.name, *damage(*tle_lines(hit)), ""]) + as_tle([after])
-    found = load(tmp_path, text)
-    assert found.elements == [before, after]
-    assert found.accounts() == {"read": 3, "used": 2, "dropped": {reason: 1}}
-    assert found.file_position.tolist() == [0, 2]
-    assert "line 5" in found.warnings[0]
-    assert cause in found.warnings[0]
+    before, damaged, after = fleet(3)
+    text = as_tle([before]) + "\n".join([damaged.name, *damage(*tle_lines(damaged)), ""]) + as_tle([after])
+    constellation = load(tmp_path, text)
+    assert constellation.elements == [before, after]
+    assert constellation.accounts() == {"read": 3, "used": 2, "dropped": {reason: 1}}
+    assert constellation.file_position.tolist() == [0, 2]
+    assert "line 5" in constellation.warnings[0]
+    assert cause in constellation.warnings[0]
 
 
 def with_columns(line, column, text):
@@ -140,40 +152,52 @@ def with_columns(line, column, text):
 
 
 UNUSUAL_TLES = {
-    "five decimals": lambda a, b: (a, with_columns(b, 8, "51.00000")),
-    "six decimals": lambda a, b: (a, with_columns(b, 17, "1.234567")),
-    "two decimals": lambda a, b: (a, with_columns(b, 34, "   87.25")),
-    "leading zeros": lambda a, b: (a, with_columns(b, 8, "051.0000")),
-    "a plus sign": lambda a, b: (with_columns(a, 53, "+12345-3"), with_columns(b, 8, "+51.0000")),
-    "a negative angle": lambda a, b: (a, with_columns(b, 43, "-10.5000")),
-    "a short mean motion": lambda a, b: (a, with_columns(b, 52, "15.06      ")),
-    "a long mean motion": lambda a, b: (a, with_columns(b, 52, "2.006391234")),
-    "spaces in the eccentricity": lambda a, b: (a, with_columns(b, 26, "   1234")),
-    "a short epoch": lambda a, b: (with_columns(a, 18, "25060.5       "), b),
-    "a padded day": lambda a, b: (with_columns(a, 18, "25 60.50000000"), b),
-    "no designator": lambda a, b: (with_columns(a, 7, " " * 10), b),
-    "an exponent with no sign": lambda a, b: (with_columns(a, 53, " 00000 0"), b),
-    "no counters": lambda a, b: (with_columns(a, 62, " " * 6), with_columns(b, 63, " " * 5)),
-    "one checksum": lambda a, b: (a[:68], b),
-    "a second line that ends with the orbit": lambda a, b: (a, b[:63]),
-    "nothing after the orbit": lambda a, b: (a[:61], b[:63]),
-    "remarks": lambda a, b: (f"{a}  checked", f"{b}     0.0   1440.0   360.0"),
+    "five decimals": lambda first, second: (first, with_columns(second, 8, "51.00000")),
+    "six decimals": lambda first, second: (first, with_columns(second, 17, "1.234567")),
+    "two decimals": lambda first, second: (first, with_columns(second, 34, "   87.25")),
+    "leading zeros": lambda first, second: (first, with_columns(second, 8, "051.0000")),
+    "a plus sign": lambda first, second: (
+        with_columns(first, 53, "+12345-3"),
+        with_columns(second, 8, "+51.0000"),
+    ),
+    "a negative angle": lambda first, second: (first, with_columns(second, 43, "-10.5000")),
+    "a short mean motion": lambda first, second: (first, with_columns(second, 52, "15.06      ")),
+    "a long mean motion": lambda first, second: (first, with_columns(second, 52, "2.006391234")),
+    "spaces in the eccentricity": lambda first, second: (first, with_columns(second, 26, "   1234")),
+    "a short epoch": lambda first, second: (with_columns(first, 18, "25060.5       "), second),
+    "a padded day": lambda first, second: (with_columns(first, 18, "25 60.50000000"), second),
+    "no designator": lambda first, second: (with_columns(first, 7, " " * 10), second),
+    "an exponent with no sign": lambda first, second: (with_columns(first, 53, " 00000 0"), second),
+    "no counters": lambda first, second: (
+        with_columns(first, 62, " " * 6),
+        with_columns(second, 63, " " * 5),
+    ),
+    "one checksum": lambda first, second: (first[:68], second),
+    "a second line that ends with the orbit": lambda first, second: (first, second[:63]),
+    "nothing after the orbit": lambda first, second: (first[:61], second[:63]),
+    "remarks": lambda first, second: (f"{first}  checked", f"{second}     0.0   1440.0   360.0"),
 }
 
 
 @pytest.mark.parametrize("change", UNUSUAL_TLES)
 def test_an_unusual_tle_is_read_as_sgp4_reads_it(change):
     lines = UNUSUAL_TLES[change](*tle_lines(satellite(70001)))
-    [ours], theirs = parse("\n".join(lines)).elements, Satrec.twoline2rv(*lines)
-    angles = (ours.inclination_deg, ours.raan_deg, ours.argument_of_perigee_deg, ours.mean_anomaly_deg)
-    assert [math.radians(one) % math.tau for one in angles] == pytest.approx(
-        [one % math.tau for one in (theirs.inclo, theirs.nodeo, theirs.argpo, theirs.mo)], rel=1e-12
+    [parsed], reference = parse("\n".join(lines)).elements, Satrec.twoline2rv(*lines)
+    angles = (
+        parsed.inclination_deg,
+        parsed.raan_deg,
+        parsed.argument_of_perigee_deg,
+        parsed.mean_anomaly_deg,
     )
-    assert (ours.mean_motion_rev_per_day * math.tau / 1440, ours.eccentricity) == pytest.approx(
-        (theirs.no_kozai, theirs.ecco), rel=1e-12
+    assert [math.radians(angle) % math.tau for angle in angles] == pytest.approx(
+        [angle % math.tau for angle in (reference.inclo, reference.nodeo, reference.argpo, reference.mo)],
+        rel=1e-12,
     )
-    assert ours.bstar == pytest.approx(theirs.bstar, rel=1e-12, abs=0)
-    assert (ours.number, ours.epoch) == (theirs.satnum, sat_epoch_datetime(theirs))
+    assert (parsed.mean_motion_rev_per_day * math.tau / 1440, parsed.eccentricity) == pytest.approx(
+        (reference.no_kozai, reference.ecco), rel=1e-12
+    )
+    assert parsed.bstar == pytest.approx(reference.bstar, rel=1e-12, abs=0)
+    assert (parsed.number, parsed.epoch) == (reference.satnum, sat_epoch_datetime(reference))
 
 
 def test_a_drag_term_with_an_exponent_of_two_digits():
@@ -183,20 +207,20 @@ def test_a_drag_term_with_an_exponent_of_two_digits():
 
 @pytest.mark.parametrize("line", [0, 1])
 def test_a_lost_character_never_gives_another_orbit(line):
-    before, hit = satellite(70001), satellite(70002, raan_deg=100.5, bstar=1e-4)
+    before, damaged = satellite(70001), satellite(70002, raan_deg=100.5, bstar=1e-4)
     for column in range(2, 69):
-        lines = list(tle_lines(hit))
+        lines = list(tle_lines(damaged))
         lines[line] = lines[line][:column] + lines[line][column + 1 :]
-        found = parse(as_tle([before]) + "\n".join([hit.name, *lines])).elements
-        assert found in ([before], [before, hit]), column
+        parsed = parse(as_tle([before]) + "\n".join([damaged.name, *lines])).elements
+        assert parsed in ([before], [before, damaged]), column
 
 
 @pytest.mark.parametrize("value", ["", "NaN", "inf", "n/a", "#VALUE!", "-15.1", "0"])
 @pytest.mark.parametrize("kind", OMM)
 def test_a_bad_number_drops_its_record(tmp_path, kind, value):
-    found = load(tmp_path, WRITERS[kind]([*fleet(2), satellite(9, mean_motion_rev_per_day=value)]))
-    assert found.accounts() == {"read": 3, "used": 2, "dropped": {"malformed": 1}}
-    assert "mean_motion" in found.warnings[0].lower()
+    constellation = load(tmp_path, WRITERS[kind]([*fleet(2), satellite(9, mean_motion_rev_per_day=value)]))
+    assert constellation.accounts() == {"read": 3, "used": 2, "dropped": {"malformed": 1}}
+    assert "mean_motion" in constellation.warnings[0].lower()
 
 
 @pytest.mark.parametrize(
@@ -244,7 +268,7 @@ def test_what_is_not_elements_is_named(content, looks_like):
 
 @pytest.mark.parametrize("name", ["=1+1", "+A", "-A", "@A", "'=A", "#1", 'A, "B"'])
 def test_a_name_stays_text_in_our_csv_and_reads_back(name):
-    one = satellite(999_999_999, name=name)
-    text = omm_csv([one])
+    record = satellite(999_999_999, name=name)
+    text = omm_csv([record])
     assert text.splitlines()[1][0] not in "=+-@"
-    assert read_omm_csv(text).elements == [one]
+    assert read_omm_csv(text).elements == [record]

@@ -1,4 +1,4 @@
-"""Frames and propagation against outside authorities: Skyfield, and Vallado's vectors that ship in sgp4."""
+"""Frames and propagation are checked against Skyfield, and against Vallado's vectors that ship in sgp4."""
 
 from datetime import UTC, datetime, timedelta
 from importlib.resources import files
@@ -31,7 +31,9 @@ def verification_cases():
     pairs = zip(*([line for line in lines if line.startswith(kind)] for kind in ("1 ", "2 ")), strict=True)
     blocks = files("sgp4").joinpath("tcppver.out").read_text().split("xx")[1:]
     for (first, second), block in zip(pairs, blocks, strict=True):
-        rows = [[float(x) for x in row.split()[:4]] for row in block.splitlines() if len(row.split()) > 6]
+        rows = [
+            [float(cell) for cell in row.split()[:4]] for row in block.splitlines() if len(row.split()) > 6
+        ]
         # The 3333x cases are built to make SGP4 fail.
         if not first.startswith("1 3333"):
             yield pytest.param(first, second, np.array(rows), id=first[2:7])
@@ -39,13 +41,14 @@ def verification_cases():
 
 @pytest.mark.parametrize(("first", "second", "vectors"), list(verification_cases()))
 def test_the_verification_vectors(first, second, vectors):
-    one = parse_tle("", first, second)
-    record = one.satrec()
+    elements = parse_tle("", first, second)
+    record = elements.satrec()
     computed_km = [record.sgp4_tsince(minutes)[1] for minutes in vectors[:, 0]]
     np.testing.assert_allclose(computed_km, vectors[:, 1:], rtol=0, atol=1e-4)
-    # Through our own clock too, but for the cases that are falling out of the sky.
-    if one.number not in (16925, 22312, 28350, 28872, 29141) and vectors[-1, 0] < 1e6:
-        constellation = Constellation([one], one.epoch)
+    # Constellation must give the same positions, except for the satellites that are re-entering and the case
+    # that runs for years.
+    if elements.number not in (16925, 22312, 28350, 28872, 29141) and vectors[-1, 0] < 1e6:
+        constellation = Constellation([elements], elements.epoch)
         computed_km = [constellation.position_teme_km(60 * minutes)[0] for minutes in vectors[:, 0]]
         np.testing.assert_allclose(computed_km, vectors[:, 1:], rtol=0, atol=1e-3)
 
@@ -55,7 +58,7 @@ def test_the_verification_vectors(first, second, vectors):
 def test_earth_fixed_positions_match_skyfield(timescale, within_km, time_s):
     start = EPOCH + timedelta(hours=11, minutes=59, seconds=59.9)
     instant = timescale.from_datetime(start + timedelta(seconds=time_s))
-    expected_km = [EarthSatellite(*tle_lines(one)).at(instant).frame_xyz(itrs).km for one in ORBITS]
+    expected_km = [EarthSatellite(*tle_lines(orbit)).at(instant).frame_xyz(itrs).km for orbit in ORBITS]
     apart_km = np.linalg.norm(Constellation(ORBITS, start).position_ecef_km(time_s) - expected_km, axis=1)
     assert apart_km.max() < within_km
 
@@ -64,12 +67,14 @@ def test_earth_fixed_positions_match_skyfield(timescale, within_km, time_s):
 def test_stations_and_elevation_angles_match_skyfield(place):
     lat_deg, lon_deg, height_m = np.array([place], float).T
     station_km = geodetic_to_ecef_km(lat_deg, lon_deg, height_m / 1000)[0]
-    theirs = wgs84.latlon(*place)
-    np.testing.assert_allclose(station_km, theirs.itrs_xyz.km, rtol=0, atol=1e-6)
+    skyfield_station = wgs84.latlon(*place)
+    np.testing.assert_allclose(station_km, skyfield_station.itrs_xyz.km, rtol=0, atol=1e-6)
     sight_km = Constellation(ORBITS[:1], EPOCH).position_ecef_km(0)[0] - station_km
     elevation_rad = np.arcsin(zenith_ecef(lat_deg, lon_deg)[0] @ sight_km / np.linalg.norm(sight_km))
-    seen = (EarthSatellite(*tle_lines(ORBITS[0])) - theirs).at(UT1_IS_UTC.from_datetime(EPOCH))
-    assert np.degrees(elevation_rad) == pytest.approx(seen.altaz()[0].degrees, abs=1e-4)
+    skyfield_sight = (EarthSatellite(*tle_lines(ORBITS[0])) - skyfield_station).at(
+        UT1_IS_UTC.from_datetime(EPOCH)
+    )
+    assert np.degrees(elevation_rad) == pytest.approx(skyfield_sight.altaz()[0].degrees, abs=1e-4)
 
 
 @pytest.mark.parametrize("year", [1957, 1999, 2000, 2056])
@@ -92,8 +97,8 @@ def shell(**keys):
 )
 def test_walker_patterns_worked_on_paper(keys, raan_deg, anomaly_deg):
     elements = walker_elements([shell(**keys)])
-    assert [one.raan_deg for one in elements] == pytest.approx(raan_deg)
-    assert [one.mean_anomaly_deg for one in elements] == pytest.approx(anomaly_deg)
+    assert [record.raan_deg for record in elements] == pytest.approx(raan_deg)
+    assert [record.mean_anomaly_deg for record in elements] == pytest.approx(anomaly_deg)
 
 
 def test_walker_shells_fly_at_their_altitude_and_inclination():

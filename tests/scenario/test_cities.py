@@ -54,7 +54,7 @@ def test_a_name_that_is_unclear_gets_the_choices(gazetteer, text, message):
 def test_cities_and_coordinates_mix_and_the_choices_are_noted():
     stations = ["London", {"home": "Tokyo"}, {"name": "buoy", "lat": "10 S", "lon": 5}]
     scenario = load_scenario("s4", {"stations": stations, "flows": [["london", "HOME"]]})
-    assert [round(one.lat_deg) for one in scenario.stations.values()] == [52, 36, -10]
+    assert [round(station.lat_deg) for station in scenario.stations.values()] == [52, 36, -10]
     assert scenario.flow_pairs == (("London", "home"),)
     assert [note.partition(" (")[0] for note in scenario.notes] == [
         "Station London is London, GB",

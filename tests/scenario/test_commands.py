@@ -1,4 +1,4 @@
-"""`validate`, `elements` and `schema`, and what `plan` does with awkward inputs, through the real command."""
+"""These tests run the real command: `validate`, `elements`, `schema`, and `plan` with awkward inputs."""
 
 import json
 from dataclasses import replace
@@ -17,11 +17,11 @@ from tests.support import rows, spacenet, summary_of
 def test_validate_reports_what_it_read_and_chose(tmp_path):
     (tmp_path / "e.tle").write_text(as_tle([*fleet(3), *fleet(1)]))
     options = ["--elements", "e.tle", "--set", "stations=[Oslo, Lima]", "--duration", "10s"]
-    done = spacenet("validate", "s4", *options, cwd=tmp_path, check=True)
-    assert "3 used, 1 dropped (1 duplicate)" in done.stdout
-    assert "Station Lima is Lima, PE" in done.stdout
-    assert "s4 is valid (satellites: 3, stations: 2, flows: 1, steps: 10)" in done.stdout
-    assert "264 days after the start" in done.stderr
+    process = spacenet("validate", "s4", *options, cwd=tmp_path, check=True)
+    assert "3 used, 1 dropped (1 duplicate)" in process.stdout
+    assert "Station Lima is Lima, PE" in process.stdout
+    assert "s4 is valid (satellites: 3, stations: 2, flows: 1, steps: 10)" in process.stdout
+    assert "264 days after the start" in process.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["e.tle"]
 
 
@@ -40,9 +40,9 @@ def test_bad_input_exits_2_with_one_message(tmp_path, arguments, message):
     (tmp_path / "bad.yaml").write_text(
         "constellation: starlink-907\nstations: {a: {lat: 1, lon: 2}}\ntopology: {algorithm: dodt}"
     )
-    done = spacenet(*arguments, cwd=tmp_path)
-    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
-    assert message in done.stderr
+    process = spacenet(*arguments, cwd=tmp_path)
+    assert (process.returncode, process.stdout, process.stderr.count("\n")) == (2, "", 1)
+    assert message in process.stderr
 
 
 def test_elements_shows_the_account_the_epochs_and_the_shells(tmp_path):
@@ -52,14 +52,14 @@ def test_elements_shows_the_account_the_epochs_and_the_shells(tmp_path):
     assert "7 read = 5 used + 2 dropped 1 malformed (first: line 19" in text
     assert "from 2025-03-01T12:00:00Z to 2025-03-02T12:00:00Z" in text
     assert text.endswith("1 4 53.05 547 none 1 - -")
-    found = json.loads(spacenet("elements", tmp_path / "e", "--json", check=True).stdout)
-    assert (found["read"], found["used"], found["dropped"]) == (7, 5, {"malformed": 1, "duplicate": 1})
+    report = json.loads(spacenet("elements", tmp_path / "e", "--json", check=True).stdout)
+    assert (report["read"], report["used"], report["dropped"]) == (7, 5, {"malformed": 1, "duplicate": 1})
 
 
 def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
     (tmp_path / "São.tle").write_text(as_tle(fleet(1)))
-    done = spacenet("elements", "São.tle", cwd=tmp_path, env={"PYTHONIOENCODING": "ascii"}, check=True)
-    assert done.stdout.startswith(r"S\xe3o.tle")
+    process = spacenet("elements", "São.tle", cwd=tmp_path, env={"PYTHONIOENCODING": "ascii"}, check=True)
+    assert process.stdout.startswith(r"S\xe3o.tle")
 
 
 def test_schema_prints_json():
@@ -68,19 +68,22 @@ def test_schema_prints_json():
 
 def test_a_run_with_a_decay_long_numbers_and_odd_names_plans_and_repeats(tmp_path):
     shell = WalkerShell(satellites=150, planes=10, altitude_km=1400, inclination_deg=60)
-    steady = [replace(one, number=999_999_000 + one.number, epoch=EPOCH) for one in walker_elements([shell])]
+    steady_satellites = [
+        replace(elements, number=999_999_000 + elements.number, epoch=EPOCH)
+        for elements in walker_elements([shell])
+    ]
     falling = satellite(9, name="=2+2", mean_motion_rev_per_day=16.2, bstar=0.01)
-    alone = load(tmp_path, as_json([falling]))
-    lost_s = next(t for t in range(0, 10**6, 30) if np.isnan(alone.position_teme_km(t)).any())
-    (tmp_path / "e.json").write_text(as_json([falling, *steady]))
+    falling_alone = load(tmp_path, as_json([falling]))
+    lost_s = next(t for t in range(0, 10**6, 30) if np.isnan(falling_alone.position_teme_km(t)).any())
+    (tmp_path / "e.json").write_text(as_json([falling, *steady_satellites]))
     (tmp_path / "s.csv").write_text("name,lat,lon\n=A1,10,20\nno,30 N,40 E\n")
     (tmp_path / "my.yaml").write_text(
         f"start: {EPOCH + timedelta(seconds=lost_s - 60)}\nstep: 10s\nstations: s.csv\n"
         "constellation: {elements: e.json, select: {altitude_km: [0, 2000]}}\n"
         "topology: {algorithm: greedy, interval: 20s}\nground: {min_elevation_deg: 5}\n"
     )
-    done = spacenet("plan", "my.yaml", "--out", "first", cwd=tmp_path, check=True)
-    assert "decay during the run and lose their links: 1. The first is 9" in done.stderr
+    process = spacenet("plan", "my.yaml", "--out", "first", cwd=tmp_path, check=True)
+    assert "decay during the run and lose their links: 1. The first is 9" in process.stderr
     assert summary_of(tmp_path / "first")["satellites"] == {"read": 151, "used": 151, "dropped": {}}
     assert 30 < max(float(row["end_s"]) for row in rows(tmp_path / "first/isls.csv") if row["a"] == "9") <= 60
     paths = rows(tmp_path / "first/paths.csv")
@@ -103,8 +106,8 @@ def links(window):
 
 def test_an_interrupted_plan_says_that_it_kept_nothing(tmp_path):
     (tmp_path / "stop.py").write_text(INTERRUPTS)
-    done = spacenet("plan", "s4", "--algorithm", "stop.py:links", "--out", "run", cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (1, "error: Interrupted by SIGINT. Nothing was kept.\n")
+    process = spacenet("plan", "s4", "--algorithm", "stop.py:links", "--out", "run", cwd=tmp_path)
+    assert (process.returncode, process.stderr) == (1, "error: Interrupted by SIGINT. Nothing was kept.\n")
     assert not (tmp_path / "run").exists()
 
 

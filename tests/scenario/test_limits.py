@@ -1,4 +1,4 @@
-"""Past each limit there is a clear refusal, within a cap on memory and on CPU time."""
+"""Input past each limit is refused with a clear message, within a cap on memory and on CPU time."""
 
 import gzip
 import subprocess
@@ -10,10 +10,10 @@ from spacenet.errors import InputError
 from spacenet.scenario.loading import load_scenario
 from tests.support import environment
 
-LEAST = "constellation: starlink-907\nstations: {a: {lat: 1, lon: 2}}\n"
-LAUGHS = "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" for n in range(20))
-ENTITIES = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 9}">' for n in range(20))
-CAPPED = """
+MINIMAL_SCENARIO = "constellation: starlink-907\nstations: {a: {lat: 1, lon: 2}}\n"
+ALIAS_BOMB = "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" for n in range(20))
+ENTITY_BOMB = "".join(f'<!ENTITY e{n + 1} "{f"&e{n};" * 9}">' for n in range(20))
+MAIN_UNDER_CAPS = """
 import resource, sys
 from spacenet.cli.main import main
 resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
@@ -28,11 +28,11 @@ CASES = {
     "JSON records": (ELEMENTS, lambda: "[" + "{}," * 9_000_000, "limit of 1,000,000 records"),
     "JSON values": (ELEMENTS, lambda: '[{"a":[' + "10," * 21_000_000, "20,000,000 values"),
     "JSON nesting": (ELEMENTS, lambda: '{"a":' * 200_000, "nested past the limit"),
-    "XML entities": (ELEMENTS, lambda: f"<!DOCTYPE ndm [{ENTITIES}]><ndm>&e20;</ndm>", "XML entity"),
+    "XML entities": (ELEMENTS, lambda: f"<!DOCTYPE ndm [{ENTITY_BOMB}]><ndm>&e20;</ndm>", "XML entity"),
     "XML nesting": (ELEMENTS, lambda: "<ndm>" * 1_000_000, "limit of 32 levels"),
-    "scenario size": (SCENARIO, lambda: LEAST + "#" * (9 << 20), "limit of 8 MiB"),
+    "scenario size": (SCENARIO, lambda: MINIMAL_SCENARIO + "#" * (9 << 20), "limit of 8 MiB"),
     "YAML nesting": (SCENARIO, lambda: "a: " + "[" * 200_000, "limit of 32 levels"),
-    "YAML aliases": (SCENARIO, lambda: "k0: &k0 [a]\n" + LAUGHS, "limit of 500,000 values"),
+    "YAML aliases": (SCENARIO, lambda: "k0: &k0 [a]\n" + ALIAS_BOMB, "limit of 500,000 values"),
     "stations": (
         STATIONS,
         lambda: "".join(f"s{n},1,2\n" for n in range(900_000)),
@@ -44,14 +44,14 @@ CASES = {
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 @pytest.mark.parametrize("case", CASES)
 def test_refused_under_a_cap(tmp_path, case):
-    arguments, make, message = CASES[case]
-    content = make()
+    arguments, make_content, message = CASES[case]
+    content = make_content()
     (tmp_path / "f").write_bytes(content if isinstance(content, bytes) else content.encode())
-    command, env = [sys.executable, "-c", CAPPED, *arguments], environment(OPENBLAS_NUM_THREADS="1")
-    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=120)
+    command, env = [sys.executable, "-c", MAIN_UNDER_CAPS, *arguments], environment(OPENBLAS_NUM_THREADS="1")
+    process = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, timeout=120)
     (tmp_path / "f").unlink()
-    assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
-    assert message in done.stderr
+    assert (process.returncode, process.stderr.count("\n")) == (2, 1), process.stderr
+    assert message in process.stderr
 
 
 def test_aliases_cannot_nest_past_the_limit(tmp_path):
@@ -81,7 +81,7 @@ def test_too_much_work_is_refused_before_it_starts(keys, message):
         load_scenario("s4", keys)
 
 
-def test_real_work_is_well_inside():
+def test_realistic_scenarios_are_within_the_limits():
     assert (
         len(load_scenario("s4", {"stations": stations(100), "duration": "1d", "step": "10s"}).flow_pairs)
         == 4950

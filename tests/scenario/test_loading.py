@@ -33,9 +33,9 @@ def test_a_scenario_reads_the_same_however_it_was_saved(load, saved):
 
 def test_keys_and_choices_in_any_letter_case(load):
     text = BASE.replace("stations", "Stations").replace("lat:", "LAT:").replace("starlink", "Starlink")
-    found = load(text + "Topology: {Algorithm: Greedy}\nGROUND: {selection: Route}\nflows: [[A, BÉ]]")
-    assert (found.topology.algorithm, found.ground.selection) == ("greedy", "route")
-    assert found.flow_pairs == (("a", "bé"),)
+    scenario = load(text + "Topology: {Algorithm: Greedy}\nGROUND: {selection: Route}\nflows: [[A, BÉ]]")
+    assert (scenario.topology.algorithm, scenario.ground.selection) == ("greedy", "route")
+    assert scenario.flow_pairs == (("a", "bé"),)
 
 
 @pytest.mark.parametrize("name", ["no", "on", "08:23", "1e3", "010", "1.10", "null", "2024-06-10", "0x1F"])
@@ -69,10 +69,10 @@ def test_durations(value, seconds):
 
 
 def test_anchors_merges_and_empty_sections(load):
-    found = load(
+    scenario = load(
         BASE.replace("a: {", "a: &a {") + "  c: {<<: *a, lon: 9}\n  d: *a\nradio:\n", "stations.d.lat=7"
     )
-    places = [(one.lat_deg, one.lon_deg) for one in found.stations.values()]
+    places = [(station.lat_deg, station.lon_deg) for station in scenario.stations.values()]
     assert places == [(1, 2), (3, 4), (1, 9), (7, 2)]
 
 
@@ -162,15 +162,18 @@ def test_paths_follow_the_file_and_overrides_the_working_folder(load, tmp_path, 
     (tmp_path / "s.csv").write_text("beside,1,2")
     (tmp_path / "work/s.csv").write_text("here,1,2")
     text = "constellation: {elements: e.tle, select: {count: 5}}\nstations: s.csv"
-    found = load(text)
-    assert (found.constellation.elements, *found.stations) == (str(tmp_path / "e.tle"), "beside")
-    found = load(text, "constellation.elements=e.tle", "stations=s.csv", "stations.here.lat=9")
-    assert (found.constellation.elements, found.stations["here"].lat_deg) == (str(tmp_path / "work/e.tle"), 9)
-    assert found.constellation.select.count == 5
+    scenario = load(text)
+    assert (scenario.constellation.elements, *scenario.stations) == (str(tmp_path / "e.tle"), "beside")
+    scenario = load(text, "constellation.elements=e.tle", "stations=s.csv", "stations.here.lat=9")
+    assert (scenario.constellation.elements, scenario.stations["here"].lat_deg) == (
+        str(tmp_path / "work/e.tle"),
+        9,
+    )
+    assert scenario.constellation.select.count == 5
 
 
-def test_set(load):
-    found = load(
+def test_set_overrides_each_kind_of_key(load):
+    scenario = load(
         BASE,
         "emulation.nodes=all",
         "measure.ping=null",
@@ -180,9 +183,17 @@ def test_set(load):
         "constellation.select.count=9",
         "Topology.Ports=2",
     )
-    assert (found.emulation.nodes, found.measure.ping, found.measure.iperf[0].at_s) == ("all", None, 3)
-    assert (list(found.stations), found.flow_pairs) == (["a", "bé", "New York"], ())
-    assert (len(found.constellation.shells), found.constellation.select.count, found.topology.ports) == (
+    assert (scenario.emulation.nodes, scenario.measure.ping, scenario.measure.iperf[0].at_s) == (
+        "all",
+        None,
+        3,
+    )
+    assert (list(scenario.stations), scenario.flow_pairs) == (["a", "bé", "New York"], ())
+    assert (
+        len(scenario.constellation.shells),
+        scenario.constellation.select.count,
+        scenario.topology.ports,
+    ) == (
         4,
         9,
         2,
@@ -200,7 +211,7 @@ def test_set(load):
         ("flows=[a", "--set flows.*not valid YAML"),
     ],
 )
-def test_a_bad_set(load, assignment, message):
+def test_a_bad_set_option_is_refused(load, assignment, message):
     with pytest.raises(InputError, match=message):
         load(BASE, assignment)
 

@@ -136,9 +136,9 @@ def test_a_spreadsheets_error_is_an_error_with_its_line(tmp_path, cell, text, li
 
 
 def test_comments_stay_comments_and_a_row_commented_out_is_noted(tmp_path):
-    found = scenario_with(tmp_path, "######\nname,lat,lon,remark\n### 2 sites\na,1,2,#N/A\n#b,3,4\n")
-    assert list(found.stations) == ["a"]
-    assert found.notes[0].endswith("skipped rows that begin with #: 1, first on line 5")
+    scenario = scenario_with(tmp_path, "######\nname,lat,lon,remark\n### 2 sites\na,1,2,#N/A\n#b,3,4\n")
+    assert list(scenario.stations) == ["a"]
+    assert scenario.notes[0].endswith("skipped rows that begin with #: 1, first on line 5")
 
 
 def test_a_row_sorted_above_the_header_is_not_lost(tmp_path):
@@ -155,11 +155,11 @@ def test_a_row_sorted_above_the_header_is_not_lost(tmp_path):
         ("name,lat,lon,alt\n", ["a,1,2,0", "a,1,2,9"], {"a (1N 2E 0 m)": 1, "a (1N 2E 9 m)": 1}),
     ],
 )
-def test_namesakes_are_told_apart_whatever_their_order(tmp_path, header, rows, names):
+def test_stations_that_share_a_name_are_told_apart_whatever_their_order(tmp_path, header, rows, names):
     for ordered in (rows, rows[::-1]):
-        found = scenario_with(tmp_path, header + "\n".join(ordered))
-        assert {name: one.lat_deg for name, one in found.stations.items()} == names
-        assert "told apart 2 stations that share a name" in found.notes[-1]
+        scenario = scenario_with(tmp_path, header + "\n".join(ordered))
+        assert {name: station.lat_deg for name, station in scenario.stations.items()} == names
+        assert "told apart 2 stations that share a name" in scenario.notes[-1]
 
 
 def test_a_repeated_json_key_hides_no_station(tmp_path):
@@ -167,6 +167,6 @@ def test_a_repeated_json_key_hides_no_station(tmp_path):
     assert read(tmp_path, text) == [("a (1N 2E)", (1, 2, 0)), ("a (3N 4E)", (3, 4, 0))]
 
 
-def test_a_namesake_never_takes_another_stations_name(tmp_path):
+def test_a_renamed_duplicate_never_takes_another_stations_name(tmp_path):
     with pytest.raises(InputError, match="line 2: another station is called 'a' too"):
         read(tmp_path, "id,name,lat,lon\n1,a,1,2\n2,a,3,4\n3,a (1),5,6")

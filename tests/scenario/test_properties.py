@@ -1,4 +1,4 @@
-"""For each reader: what is written reads back equal, and any bytes give a result or our own error."""
+"""Every reader reads back what was written, and turns any bytes into a result or an InputError."""
 
 import contextlib
 import csv
@@ -93,7 +93,10 @@ _PIECES = [
 
 @st.composite
 def damaged(draw, text):
-    """Bytes from nowhere rarely get past the first check, so most of these are a good file with wounds."""
+    """Draw `text` as bytes, with a few parts removed or replaced.
+
+    Wholly random bytes rarely get past a reader's first check, so they would test little.
+    """
     data = text.encode()
     for _ in range(draw(st.integers(1, 4))):
         start = draw(st.integers(0, len(data)))
@@ -107,12 +110,14 @@ def path(tmp_path):
     return tmp_path / "file"
 
 
-@pytest.mark.parametrize("kind", [*WRITERS, "ours"])
+@pytest.mark.parametrize("kind", [*WRITERS, "omm_csv"])
 @seeded
 @given(st.data())
 def test_elements_read_back_equal(kind, data):
     elements = data.draw(st.lists(tle_elements if kind == "tle" else any_elements, min_size=1, max_size=3))
-    written = [replace(one, name=text_cell(one.name)) for one in elements] if kind == "csv" else elements
+    written = (
+        [replace(record, name=text_cell(record.name)) for record in elements] if kind == "csv" else elements
+    )
     assert parse_elements(WRITERS.get(kind, omm_csv)(written).encode(), "file").elements == elements
 
 
@@ -122,8 +127,8 @@ def test_elements_read_back_equal(kind, data):
 def test_any_bytes_as_elements(path, kind, data):
     path.write_bytes(data.draw(damaged(WRITERS[kind](fleet(2))) | st.binary()))
     with contextlib.suppress(InputError):
-        found = survey(str(path))
-        assert found["read"] == found["used"] + sum(found["dropped"].values())
+        report = survey(str(path))
+        assert report["read"] == report["used"] + sum(report["dropped"].values())
 
 
 def stations_as(kind, stations):
@@ -140,8 +145,10 @@ def stations_as(kind, stations):
 @given(places)
 def test_stations_read_back_equal(path, kind, stations):
     path.write_bytes(stations_as(kind, stations).encode())
-    found = load_scenario({"constellation": "starlink-907", "stations": path}).stations
-    assert {name: {"lat": one.lat_deg, "lon": one.lon_deg} for name, one in found.items()} == stations
+    loaded = load_scenario({"constellation": "starlink-907", "stations": path}).stations
+    assert {
+        name: {"lat": station.lat_deg, "lon": station.lon_deg} for name, station in loaded.items()
+    } == stations
 
 
 @pytest.mark.parametrize("kind", ["csv", "hypatia", "json", "geojson"])

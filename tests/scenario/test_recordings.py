@@ -1,4 +1,4 @@
-"""Recordings of real links, in each format that is read."""
+"""These tests read recordings of real links, in every supported format."""
 
 import gzip
 import json
@@ -23,7 +23,7 @@ def read(tmp_path):
 
 
 def ping_text(numbers, interval_s=0.01, sent=None, rtt_ms=lambda number: 20 + number % 7, start_s=START_S):
-    """As iputils prints it: in order of arrival, and stamped then."""
+    """Return the output of iputils' `ping -D`, which prints and timestamps each reply when it arrives."""
     replies = sorted((start_s + (n - 1) * interval_s + rtt_ms(n) / 1000, n) for n in numbers)
     lines = ["PING 192.0.2.1 (192.0.2.1) 56(84) bytes of data."]
     lines += [
@@ -57,26 +57,26 @@ def table(header, row, count=20):
 def test_ping_dates_each_probe_by_when_it_was_sent_and_finds_every_loss(read):
     answered = [n for n in range(3, 98) if n not in (40, 41)]
     text = ping_text(answered, sent=100, rtt_ms=lambda n: 300 if n == 20 else 25)
-    found = read(text.replace("100 packets", "\x1b[1m100 packets"))
-    assert found.start_unix_s == pytest.approx(START_S, abs=1e-4)
-    assert found.time_s == pytest.approx(np.arange(100) / 100, abs=1e-4)
-    assert list(np.flatnonzero(np.isnan(found.rtt_ms)) + 1) == [1, 2, 40, 41, 98, 99, 100]
-    assert (found.rtt_ms[19], found.loss) == (300, 0.07)
+    recording = read(text.replace("100 packets", "\x1b[1m100 packets"))
+    assert recording.start_unix_s == pytest.approx(START_S, abs=1e-4)
+    assert recording.time_s == pytest.approx(np.arange(100) / 100, abs=1e-4)
+    assert list(np.flatnonzero(np.isnan(recording.rtt_ms)) + 1) == [1, 2, 40, 41, 98, 99, 100]
+    assert (recording.rtt_ms[19], recording.loss) == (300, 0.07)
 
 
-@pytest.mark.parametrize("outage", [0, 10, 40_000, 70_000])
-def test_ping_counts_on_where_its_numbers_wrap(read, outage):
-    numbers = [*range(65_500, 65_530), *range(65_530 + outage, 65_600 + outage)]
-    found = read(ping_text(numbers).partition("\n")[2])
-    assert (len(found.time_s), np.isnan(found.rtt_ms).sum()) == (100 + outage, outage)
+@pytest.mark.parametrize("outage_probes", [0, 10, 40_000, 70_000])
+def test_ping_counts_on_where_its_numbers_wrap(read, outage_probes):
+    numbers = [*range(65_500, 65_530), *range(65_530 + outage_probes, 65_600 + outage_probes)]
+    recording = read(ping_text(numbers).partition("\n")[2])
+    assert (len(recording.time_s), np.isnan(recording.rtt_ms).sum()) == (100 + outage_probes, outage_probes)
 
 
 @pytest.mark.parametrize("has_headers", [True, False])
 @pytest.mark.parametrize("pause_s", [1, 7200])
 def test_the_pause_between_two_pings_is_no_loss(read, has_headers, pause_s):
     parts = [ping_text(range(1, 31), start_s=START_S + later_s) for later_s in (0, pause_s)]
-    found = read("".join(part if has_headers else part.partition("\n")[2] for part in parts))
-    assert (len(found.time_s), found.loss) == (60, 0)
+    recording = read("".join(part if has_headers else part.partition("\n")[2] for part in parts))
+    assert (len(recording.time_s), recording.loss) == (60, 0)
 
 
 def test_ping_in_german_with_duplicates_errors_and_late_replies(read):
@@ -84,30 +84,32 @@ def test_ping_in_german_with_duplicates_errors_and_late_replies(read):
     text = text.replace("\n", f"\n[{START_S}.01] no answer yet for icmp_seq=1\n", 1)
     text += f"[{START_S}.9] 64 bytes from 192.0.2.1: icmp_seq=20 ttl=63 time=700 ms (DUP!)\n"
     text += f"[{START_S}.9] From 192.0.2.9 icmp_seq=22 Destination Host Unreachable\n"
-    found = read(text)
-    np.testing.assert_array_equal(found.rtt_ms, [20.5 + n % 7 for n in range(1, 21)] + [np.nan] * 2)
+    recording = read(text)
+    np.testing.assert_array_equal(recording.rtt_ms, [20.5 + n % 7 for n in range(1, 21)] + [np.nan] * 2)
 
 
-def test_irtt_gives_each_way_its_delay_and_loss(read):
-    found = read(gzip.compress(irtt_text({3: "true_up", 4: "true_down", 5: True}).encode()))
-    assert (found.start_unix_s, found.loss, found.duration_s) == pytest.approx((START_S, 0.15, 2), abs=1e-5)
-    assert (found.rtt_ms[0], found.up.delay_ms[0], found.down.delay_ms[0]) == (30, 18, 12)
-    assert (list(found.up.loss[2:6]), list(found.down.loss[2:6])) == ([0, 1, 0, 0.5], [0, 0, 1, 0.5])
+def test_irtt_gives_each_direction_its_delay_and_loss(read):
+    recording = read(gzip.compress(irtt_text({3: "true_up", 4: "true_down", 5: True}).encode()))
+    assert (recording.start_unix_s, recording.loss, recording.duration_s) == pytest.approx(
+        (START_S, 0.15, 2), abs=1e-5
+    )
+    assert (recording.rtt_ms[0], recording.up.delay_ms[0], recording.down.delay_ms[0]) == (30, 18, 12)
+    assert (list(recording.up.loss[2:6]), list(recording.down.loss[2:6])) == ([0, 1, 0, 0.5], [0, 0, 1, 0.5])
 
 
 def test_irtt_between_clocks_that_disagree_keeps_only_round_trips(read):
     notes = []
-    found = read(irtt_text(offset_ms=500), notes=notes)
-    assert (found.up.delay_ms, found.rtt_ms[0]) == (None, 30)
+    recording = read(irtt_text(offset_ms=500), notes=notes)
+    assert (recording.up.delay_ms, recording.rtt_ms[0]) == (None, 30)
     assert "clocks" in notes[0]
 
 
 def test_mahimahi_has_a_packet_for_each_line(read):
     steady = read("1\n")
     assert (list(steady.down.rate_mbps), steady.duration_s, steady.rtt_ms) == ([12.032], 0.001, None)
-    found = read("".join(f"{ms}\n" for ms in [*range(1, 101), *range(210, 301, 10)]), "lte.up")
-    assert found.up.rate_mbps == pytest.approx([12.032, 0, 1.2032])
-    assert found.down.rate_mbps is None
+    recording = read("".join(f"{ms}\n" for ms in [*range(1, 101), *range(210, 301, 10)]), "lte.up")
+    assert recording.up.rate_mbps == pytest.approx([12.032, 0, 1.2032])
+    assert recording.down.rate_mbps is None
 
 
 @pytest.mark.parametrize(
@@ -123,10 +125,10 @@ def test_mahimahi_has_a_packet_for_each_line(read):
     ],
 )
 def test_a_table_in_any_units(read, header, row, start_s):
-    found = read(table(header, row))
-    assert (found.start_unix_s, found.loss) == (start_s, None)
-    assert found.time_s == pytest.approx(range(20))
-    assert found.rtt_ms == pytest.approx([25.5] * 20)
+    recording = read(table(header, row))
+    assert (recording.start_unix_s, recording.loss) == (start_s, None)
+    assert recording.time_s == pytest.approx(range(20))
+    assert recording.rtt_ms == pytest.approx([25.5] * 20)
 
 
 @pytest.mark.parametrize("mark", ["", "NaN", "-1", "0", "timeout"])
@@ -134,11 +136,13 @@ def test_a_lost_probe_in_a_table(read, mark):
     assert read(table("time,rtt_ms", lambda n: f"{n},{mark if n == 4 else 30}")).loss == 0.05
 
 
-def test_rates_and_losses_each_way(read):
-    found = read(
+def test_rates_and_losses_in_each_direction(read):
+    recording = read(
         table("time,Download (kbps),upload_bps,down_loss %,up_loss", lambda n: f"{n},5000,2e6,10,0.5")
     )
-    assert (found.down.rate_mbps[0], found.up.rate_mbps[0], found.loss) == pytest.approx((5, 2, 0.55))
+    assert (recording.down.rate_mbps[0], recording.up.rate_mbps[0], recording.loss) == pytest.approx(
+        (5, 2, 0.55)
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,12 +175,12 @@ def test_a_refusal_gives_the_reason(read, text, reason):
         read(text)
 
 
-def test_a_use_may_need_more_than_the_reader(read):
-    found = read(ping_text(range(1, 101)))
+def test_a_caller_may_need_more_replies_than_the_reader_does(read):
+    recording = read(ping_text(range(1, 101)))
     with pytest.raises(InputError, match="too few replies to fit: 100, of 500"):
-        found.round_trips_ms("to fit", 500)
+        recording.round_trips_ms("to fit", 500)
     with pytest.raises(InputError, match="too short to fit: 1 s, of 60 s"):
-        found.round_trips_ms("to fit", 50, 60)
+        recording.round_trips_ms("to fit", 50, 60)
     with pytest.raises(InputError, match="no round trips"):
         read("1\n").round_trips_ms("to fit", 1)
 

@@ -18,7 +18,7 @@ from spacenet.scenario.schema import Scenario
 from tests.support import ROOT
 
 SCHEMA = Draft202012Validator(json.loads(json_schema_text()))
-LEAST = {"constellation": "starlink-907", "stations": {"a": {"lat": 1, "lon": "2 W"}}}
+MINIMAL_SCENARIO = {"constellation": "starlink-907", "stations": {"a": {"lat": 1, "lon": "2 W"}}}
 NUMERIC = re.compile(r"(number|integer|duration|angle)(, (?!range)|$)")
 PAGES = [
     ROOT / "docs" / name for name in ("reference/scenario.md", "guides/elements.md", "guides/stations.md")
@@ -26,12 +26,12 @@ PAGES = [
 
 
 def as_an_editor_reads(text):
-    """YAML 1.2, where `on` is a word and a date is text."""
+    """Return `text` as an editor parses it: as YAML 1.2, where `on` is a word and a date is text."""
     return json.loads(json.dumps(yaml.safe_load(re.sub(r"\bon:", '"on":', text)), default=str))
 
 
 def all_keys(model, prefix=""):
-    """Each dotted key, with the class that checks it."""
+    """Yield each dotted key below `model`, with the class that validates the key."""
     for key, annotation in keys_of(model).items():
         yield prefix + key, model
         # A gateway's keys are a station's.
@@ -40,6 +40,7 @@ def all_keys(model, prefix=""):
 
 
 def stated_types():
+    """Return the type that the reference page states for each key."""
     rows = re.findall(r"^\| `([\w.\[\]]+)` \| ([^|]+) \|", PAGES[0].read_text(encoding="utf-8"), re.MULTILINE)
     return {re.sub(r"\[\]|\.NAME", "", key): text for key, text in rows}
 
@@ -49,8 +50,8 @@ def stated_number(text):
     return float(number) * {"": 1, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}[unit]
 
 
-def takes(key, value):
-    """By the key's own rule. What else its section needs does not count."""
+def accepts(key, value):
+    """Return whether `value` passes the key's own rule. Errors in the rest of its section are ignored."""
     name = key.rpartition(".")[2]
     try:
         dict(all_keys(Scenario))[key].model_validate({name: value})
@@ -89,10 +90,10 @@ def test_the_schema_takes_each_bundled_scenario_and_what_a_run_folder_stores(pat
 )
 def test_the_schema_and_the_loader_agree(keys, is_valid):
     try:
-        loads = bool(load_scenario({**LEAST, **keys}))
+        loads = bool(load_scenario({**MINIMAL_SCENARIO, **keys}))
     except InputError:
         loads = False
-    assert (SCHEMA.is_valid({**LEAST, **keys}), loads) == (is_valid, is_valid)
+    assert (SCHEMA.is_valid({**MINIMAL_SCENARIO, **keys}), loads) == (is_valid, is_valid)
 
 
 def test_the_reference_has_a_row_for_every_key_and_no_other():
@@ -112,7 +113,7 @@ def test_the_reference_states_the_bounds_that_are_enforced_and_no_others(key):
     expected = {-far: True} if low is None else {low - nudge: False, low + nudge * bool(match[1]): True}
     expected |= {low: False} if match[1] else {}
     expected |= {far: True} if high is None else {high: True, high + nudge: False}
-    assert {value: takes(key, value) for value in expected} == expected, (
+    assert {value: accepts(key, value) for value in expected} == expected, (
         "in docs/reference/scenario.md, write it like `number, 0 to 1`, "
         "`integer, 1 or more` or `duration, above 0`"
     )
@@ -128,7 +129,7 @@ def test_the_reference_states_every_limit():
 
 def test_a_run_folder_keeps_a_step_that_new_input_may_not_have(tmp_path):
     path = tmp_path / "scenario.yaml"
-    path.write_text(yaml.safe_dump({**LEAST, "duration": "1s", "step": "0.5ms"}))
+    path.write_text(yaml.safe_dump({**MINIMAL_SCENARIO, "duration": "1s", "step": "0.5ms"}))
     with pytest.raises(InputError, match=r"step: should be 0.001s or more"):
         load_scenario(path)
     (tmp_path / "summary.json").touch()
@@ -145,7 +146,9 @@ def test_the_defaults_in_the_reference_are_the_real_ones():
         key: yaml.safe_load(value) for key, value in rows if not key.startswith(("constell", "stations"))
     }
     assert len(stated) > 30
-    assert load_scenario(LEAST, stated).model_dump() == load_scenario(LEAST).model_dump()
+    assert (
+        load_scenario(MINIMAL_SCENARIO, stated).model_dump() == load_scenario(MINIMAL_SCENARIO).model_dump()
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -153,6 +156,6 @@ def test_the_examples_load(page):
     examples = re.findall(r"```yaml\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     assert examples
     for example in examples:
-        data = {**LEAST, **(as_an_editor_reads(example) or {})}
+        data = {**MINIMAL_SCENARIO, **(as_an_editor_reads(example) or {})}
         SCHEMA.validate(data)
         load_scenario(data)

@@ -13,7 +13,8 @@ PLACES = {"La Paz": (-16.5, -68.25, 3640), "Oslo": (59.875, 10.75, 0), "São Lu�
 
 def table(header, row):
     rows = (
-        row.format(id=i, name=name, lat=p[0], lon=p[1], m=p[2]) for i, (name, p) in enumerate(PLACES.items())
+        row.format(id=i, name=name, lat=place[0], lon=place[1], m=place[2])
+        for i, (name, place) in enumerate(PLACES.items())
     )
     return header + "".join(f"{line}\n" for line in rows)
 
@@ -22,8 +23,8 @@ def dump(value):
     return json.dumps(value, indent=1, ensure_ascii=False) + "\n"
 
 
-def feature(name, lat, lon, m):
-    point = {"type": "Point", "coordinates": [lon, lat, m]}
+def feature(name, lat, lon, elevation_m):
+    point = {"type": "Point", "coordinates": [lon, lat, elevation_m]}
     return {"type": "Feature", "id": 7, "properties": {"name": name}, "geometry": point}
 
 
@@ -34,8 +35,12 @@ FORMATS = {
     "hypatia": table("", "{id},{name},{lat},{lon},{m}"),
     "decimal commas": table("Site;Lat;Lng;Height\n", "{name};{lat};{lon};{m}").replace(".", ","),
     "decimal commas, no header": table("", "{name};{lat};{lon};{m}").replace(".", ","),
-    "json": dump([{"name": n, "lat": p[0], "lon": p[1], "alt": p[2]} for n, p in PLACES.items()]),
-    "geojson": dump({"type": "FeatureCollection", "features": [feature(n, *p) for n, p in PLACES.items()]}),
+    "json": dump(
+        [{"name": name, "lat": place[0], "lon": place[1], "alt": place[2]} for name, place in PLACES.items()]
+    ),
+    "geojson": dump(
+        {"type": "FeatureCollection", "features": [feature(name, *place) for name, place in PLACES.items()]}
+    ),
 }
 
 
@@ -47,7 +52,9 @@ def scenario_with(folder, content):
 
 def read(folder, content):
     stations = scenario_with(folder, content).stations
-    return [(name, (one.lat_deg, one.lon_deg, one.elevation_m)) for name, one in stations.items()]
+    return [
+        (name, (station.lat_deg, station.lon_deg, station.elevation_m)) for name, station in stations.items()
+    ]
 
 
 @pytest.mark.parametrize("saved", SAVED_AS)
@@ -73,8 +80,21 @@ def test_every_format_reads_the_same_however_it_was_saved(tmp_path, kind, saved)
         FORMATS["decimal commas"].replace("3640", "3.640"),
         FORMATS["csv"].replace("-16.5,-68.25", "16°30'00\"S,68 15 W").replace("59.875", "59.875 N"),
         FORMATS["csv"] + "Oslo,59.875,10.75,0\n",
-        dump({"v": 1, "sites": {n: {"Lat": p[0], "Lng": p[1], "height": p[2]} for n, p in PLACES.items()}}),
-        dump([{"name": n, "alt": p[2], "location": {"lat": p[0], "lng": p[1]}} for n, p in PLACES.items()]),
+        dump(
+            {
+                "v": 1,
+                "sites": {
+                    name: {"Lat": place[0], "Lng": place[1], "height": place[2]}
+                    for name, place in PLACES.items()
+                },
+            }
+        ),
+        dump(
+            [
+                {"name": name, "alt": place[2], "location": {"lat": place[0], "lng": place[1]}}
+                for name, place in PLACES.items()
+            ]
+        ),
         FORMATS["geojson"].replace('"Feature"', '" feature "'),
     ],
     ids=lambda text: "",
@@ -157,18 +177,18 @@ def test_what_is_no_latitude(text):
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "one"),
+    ("name", "count", "known_station"),
     [("cities-100.txt", 100, "Tokyo"), ("starlink-gateways.json", 357, "Accra, Ghana")],
 )
-def test_the_public_lists(name, count, one):
+def test_the_public_lists(name, count, known_station):
     stations = load_scenario("s4", {"stations": shared(f"stations/{name}")}).stations
-    assert (len(stations), one in stations) == (count, True)
+    assert (len(stations), known_station in stations) == (count, True)
 
 
 @pytest.mark.parametrize("title", ["min_elevation_deg", "Elevation mask (°)", "Minimum elevation (deg)"])
 def test_a_column_gives_each_station_its_own_mask(tmp_path, title):
     stations = scenario_with(tmp_path, f"name,lat,lon,{title}\na,1,2,40\nb,3,4,\nc,5,6,0\n").stations
-    assert [(one.min_elevation_deg, one.elevation_m) for one in stations.values()] == [
+    assert [(station.min_elevation_deg, station.elevation_m) for station in stations.values()] == [
         (40, 0),
         (None, 0),
         (0, 0),

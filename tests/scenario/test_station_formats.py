@@ -1,4 +1,4 @@
-"""Stations as KML, GeoJSON, WKT, XML, YAML, and inside archives and workbooks."""
+"""These tests read stations from KML, GeoJSON, WKT, XML and YAML, and from archives and workbooks."""
 
 import contextlib
 import gzip
@@ -102,7 +102,10 @@ def test_every_text_reads_the_same_however_it_was_saved(tmp_path, kind, saved):
         + "</all>",
         table("[", "{{name: {name}, lat: {lat}, lon: {lon}, alt: {m}}},") + "]",
         json.dumps(
-            [{"name": name, "geometry": f"POINT ({p[1]} {p[0]} {p[2]})"} for name, p in PLACES.items()]
+            [
+                {"name": name, "geometry": f"POINT ({place[1]} {place[0]} {place[2]})"}
+                for name, place in PLACES.items()
+            ]
         ),
     ],
     ids=lambda content: "",
@@ -191,7 +194,7 @@ def test_an_angle_typed_as_a_time_keeps_its_degrees(tmp_path):
         ("name,wkt\na,POINT (1 2)\nb,", "line 3: has 0 shapes"),
         ("name,wkt\na,POINT (1 2)\nb,POINT (1", "line 3: .* is not a point"),
         ("name,wkt\na,SRID=3857;POINT (1 2)", "SRID '3857' is not WGS-84"),
-        # The limits.
+        # The remaining cases test the limits on input.
         (zipped({"doc.kml": " " * (17 << 20)}), "unpacked: is larger than the limit of 16 MiB"),
         (zipped({name: gzip.compress(b"a" * (9 << 20)) for name in "ab"}), "larger than the limit of 16 MiB"),
         (zipped({str(n): "a" for n in range(10_001)}), "limit of 10,000 files"),

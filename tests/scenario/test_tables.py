@@ -1,4 +1,4 @@
-"""The reader that every kind of table shares."""
+"""These tests cover the reader that every kind of table shares."""
 
 import pytest
 
