@@ -1,4 +1,4 @@
-"""Made-up satellites, written in each format by code that shares nothing with the readers."""
+"""Makes up satellites, and writes them in each file format with code that shares nothing with the readers."""
 
 import codecs
 import csv
@@ -20,7 +20,7 @@ EPOCH = datetime(2025, 3, 1, 12, tzinfo=UTC)
 
 
 def satellite(number, **changes):
-    one = Elements(
+    elements = Elements(
         number=number,
         name=f"TESTSAT-{number}",
         epoch=EPOCH,
@@ -32,66 +32,68 @@ def satellite(number, **changes):
         mean_anomaly_deg=number * 101 % 360 + 0.125,
         bstar=0.00012345,
     )
-    return replace(one, **changes)
+    return replace(elements, **changes)
 
 
 def fleet(count, first=70001):
     return [satellite(number) for number in range(first, first + count)]
 
 
-def tle_lines(one):
-    day = (one.epoch - datetime(one.epoch.year, 1, 1, tzinfo=UTC)).total_seconds() / 86400 + 1
-    mantissa, exponent = f"{abs(one.bstar):.4e}".split("e")
-    bstar = f"{'-' if one.bstar < 0 else ' '}{mantissa.replace('.', '')}{int(exponent) + bool(one.bstar):+d}"
-    number = to_alpha5(one.number)
-    first = f"1 {number}U 25001A   {one.epoch:%y}{day:012.8f}  .00001000  00000+0 {bstar} 0  999"
+def tle_lines(record):
+    day = (record.epoch - datetime(record.epoch.year, 1, 1, tzinfo=UTC)).total_seconds() / 86400 + 1
+    mantissa, exponent = f"{abs(record.bstar):.4e}".split("e")
+    sign = "-" if record.bstar < 0 else " "
+    bstar = f"{sign}{mantissa.replace('.', '')}{int(exponent) + bool(record.bstar):+d}"
+    number = to_alpha5(record.number)
+    first = f"1 {number}U 25001A   {record.epoch:%y}{day:012.8f}  .00001000  00000+0 {bstar} 0  999"
     second = (
-        f"2 {number} {one.inclination_deg:8.4f} {one.raan_deg:8.4f} {round(one.eccentricity * 1e7):07d} "
-        f"{one.argument_of_perigee_deg:8.4f} {one.mean_anomaly_deg:8.4f} "
-        f"{one.mean_motion_rev_per_day:11.8f}   12"
+        f"2 {number} {record.inclination_deg:8.4f} {record.raan_deg:8.4f} "
+        f"{round(record.eccentricity * 1e7):07d} "
+        f"{record.argument_of_perigee_deg:8.4f} {record.mean_anomaly_deg:8.4f} "
+        f"{record.mean_motion_rev_per_day:11.8f}   12"
     )
     return fix_checksum(first), fix_checksum(second)
 
 
 def as_tle(elements, name="{}\n"):
-    return "".join(name.format(one.name) + "\n".join(tle_lines(one)) + "\n" for one in elements)
+    return "".join(name.format(record.name) + "\n".join(tle_lines(record)) + "\n" for record in elements)
 
 
-def omm_fields(one):
+def omm_fields(record):
     return {
-        "OBJECT_NAME": one.name,
-        "EPOCH": f"{one.epoch:%Y-%m-%dT%H:%M:%S.%f}",
-        "MEAN_MOTION": one.mean_motion_rev_per_day,
-        "ECCENTRICITY": one.eccentricity,
-        "INCLINATION": one.inclination_deg,
-        "RA_OF_ASC_NODE": one.raan_deg,
-        "ARG_OF_PERICENTER": one.argument_of_perigee_deg,
-        "MEAN_ANOMALY": one.mean_anomaly_deg,
-        "NORAD_CAT_ID": one.number,
-        "BSTAR": one.bstar,
+        "OBJECT_NAME": record.name,
+        "EPOCH": f"{record.epoch:%Y-%m-%dT%H:%M:%S.%f}",
+        "MEAN_MOTION": record.mean_motion_rev_per_day,
+        "ECCENTRICITY": record.eccentricity,
+        "INCLINATION": record.inclination_deg,
+        "RA_OF_ASC_NODE": record.raan_deg,
+        "ARG_OF_PERICENTER": record.argument_of_perigee_deg,
+        "MEAN_ANOMALY": record.mean_anomaly_deg,
+        "NORAD_CAT_ID": record.number,
+        "BSTAR": record.bstar,
         "MEAN_MOTION_DOT": 0,
     }
 
 
 def as_json(elements):
-    return json.dumps([omm_fields(one) for one in elements], indent=1, ensure_ascii=False) + "\n"
+    return json.dumps([omm_fields(record) for record in elements], indent=1, ensure_ascii=False) + "\n"
 
 
 def as_csv(elements, separator=","):
     text = io.StringIO()
-    rows = [omm_fields(one).values() for one in elements]
+    rows = [omm_fields(record).values() for record in elements]
     csv.writer(text, delimiter=separator, lineterminator="\n").writerows([omm_fields(satellite(1)), *rows])
     return text.getvalue()
 
 
 def as_kvn(elements):
-    messages = [{"CCSDS_OMM_VERS": "2.0", **omm_fields(one)} for one in elements]
+    messages = [{"CCSDS_OMM_VERS": "2.0", **omm_fields(record)} for record in elements]
     return "".join(f"{key} = {value}\n" for message in messages for key, value in message.items())
 
 
 def as_xml(elements):
-    def message(one):
-        tags = "".join(f"<{key}>{escape(str(value))}</{key}>" for key, value in omm_fields(one).items())
+    def message(record):
+        tags = "".join(f"<{key}>{escape(str(value))}</{key}>" for key, value in omm_fields(record).items())
         return f"<omm><body><segment>{tags}</segment></body></omm>\n"
 
     return f'<?xml version="1.0" encoding="UTF-8"?>\n<ndm>\n{"".join(map(message, elements))}</ndm>\n'
@@ -120,7 +122,7 @@ SAVED_AS = {
     "twice, with a title": lambda text: f"Our data, March 2025\n{text}".encode() * 2,
     "twice, with no line end": lambda text: text.rstrip().encode() * 2,
 }
-"""What people and their programs do to any text file."""
+"""Each entry encodes a text in one of the ways in which people and their programs save or mangle a file."""
 
 
 def load(folder, content, start=None, **select):

@@ -1,4 +1,4 @@
-"""`spacenet calibrate`: it finds the parameters that made a recording, and refuses one with too little."""
+"""Tests that `spacenet calibrate` finds the parameters behind a recording, and refuses too little data."""
 
 import json
 
@@ -17,27 +17,28 @@ TRUTH = {"fixed_ms": 14, "gap_ms": 5, "hold_ms": 140}
 START_UNIX_S = 1734544800
 
 
-def made_up(interval):
+def synthetic_probes(interval):
     keys = {f"access.{key}": value for key, value in {**TRUTH, "seed": 7}.items()}
     timeline = served({**keys, "duration": "20min", "step": "15s", "measure.ping.interval": interval})
     return probe_times_s(timeline.world), Expectation(timeline).probes_ms(0)
 
 
 def test_undated_probes_give_back_the_parameters_that_made_them():
-    time_s, rtt_ms = made_up("40ms")
+    time_s, rtt_ms = synthetic_probes("40ms")
     access = calibrate(LinkRecording("made up", time_s, None, rtt_ms), load_scenario(SERVED)).access
     assert {key: getattr(access, key) for key in TRUTH} == pytest.approx(TRUTH, rel=0.15)
 
 
 def test_a_plain_ping_gives_a_profile_that_plans_and_leaves_the_hold_alone(tmp_path):
     lines = [
-        f"[{START_UNIX_S + at_s + ms / 1000:.6f}] 64 bytes from pop: icmp_seq={n} ttl=63 time={ms:.1f} ms"
-        for n, (at_s, ms) in enumerate(zip(*made_up("1s"), strict=True), 1)
+        f"[{START_UNIX_S + at_s + rtt_ms / 1000:.6f}] 64 bytes from pop: icmp_seq={sequence} "
+        f"ttl=63 time={rtt_ms:.1f} ms"
+        for sequence, (at_s, rtt_ms) in enumerate(zip(*synthetic_probes("1s"), strict=True), 1)
     ]
     (tmp_path / "ping.txt").write_text("\n".join(lines))
     (tmp_path / "home.yaml").write_text(json.dumps(SERVED))
-    done = spacenet("calibrate", "ping.txt", "home.yaml", "--out", "mine.yaml", cwd=tmp_path)
-    assert "too far apart to show the hold" in done.stdout, done.stderr
+    result = spacenet("calibrate", "ping.txt", "home.yaml", "--out", "mine.yaml", cwd=tmp_path)
+    assert "too far apart to show the hold" in result.stdout, result.stderr
     access = load_scenario(SERVED, {"access": tmp_path / "mine.yaml"}).access
     assert (access.fixed_ms, access.gap_ms) == pytest.approx((14, 5), rel=0.2)
     assert access.hold_ms == load_scenario(SERVED).access.hold_ms

@@ -1,4 +1,4 @@
-"""`spacenet compare`, with its table worked out again from the run folders."""
+"""Tests `spacenet compare` by working out its table again from the run folders."""
 
 import json
 from itertools import combinations, pairwise
@@ -21,7 +21,7 @@ from tests.links.test_budget import ground_rate_mbps
 from tests.support import rows, spacenet
 from tests.topology.cases import STATIONS, TWO_SHELLS, can_link, planned, scenario
 
-# Short links only, so that it serves the near pair and drops the far ones.
+# This algorithm picks short links only, so it serves the near pair of stations and drops the far pairs.
 NEAR_ONLY = """
 def choose(window):
     pairs, length_km = window.feasible_pairs()
@@ -43,9 +43,9 @@ def compared(tmp_path_factory):
     (folder / "near.py").write_text(NEAR_ONLY)
     (folder / "s.yaml").write_text(yaml.safe_dump(scenario(TWO_SHELLS), sort_keys=False))
     algorithms = ["--algorithms", "dotd, plus-grid", "--algorithm", "near.py:choose"]
-    done = spacenet("compare", "s.yaml", *algorithms, "--format", "json", "--out", "out", cwd=folder)
-    assert done.returncode == 0, done.stderr
-    return folder / "out", json.loads(done.stdout)
+    result = spacenet("compare", "s.yaml", *algorithms, "--format", "json", "--out", "out", cwd=folder)
+    assert result.returncode == 0, result.stderr
+    return folder / "out", json.loads(result.stdout)
 
 
 def great_circle_km(source, destination):
@@ -57,25 +57,36 @@ def great_circle_km(source, destination):
 @pytest.mark.parametrize("name", NAMES)
 def test_means_are_over_the_samples_that_all_share_and_outages_over_all(compared, name):
     folder, record = compared
-    paths = {one: rows(folder / one / "paths.csv") for one in NAMES}
-    common = [k for k in range(60) if all(paths[one][k]["status"] == "ok" for one in NAMES)]
-    own, used = paths[name], [paths[name][k] for k in common]
-    delay_ms = np.array([float(row["one_way_ms"]) for row in used])
-    light_ms = [great_circle_km(row["source"], row["destination"]) / 299.792458 for row in used]
-    statuses = [row["status"] for row in own]
+    paths = {algorithm: rows(folder / algorithm / "paths.csv") for algorithm in NAMES}
+    common = [
+        sample
+        for sample in range(60)
+        if all(paths[algorithm][sample]["status"] == "ok" for algorithm in NAMES)
+    ]
+    all_rows = paths[name]
+    common_rows = [paths[name][sample] for sample in common]
+    delay_ms = np.array([float(row["one_way_ms"]) for row in common_rows])
+    light_ms = [great_circle_km(row["source"], row["destination"]) / 299.792458 for row in common_rows]
+    statuses = [row["status"] for row in all_rows]
     expected = {
         "one_way_ms": delay_ms.mean(),
         "one_way_p95_ms": np.percentile(delay_ms, 95),
         "stretch": np.mean(delay_ms / light_ms),
-        "hops": np.mean([int(row["hops"]) for row in used]),
-        "bottleneck_mbps": np.mean([float(row["bottleneck_mbps"]) for row in used]),
+        "hops": np.mean([int(row["hops"]) for row in common_rows]),
+        "bottleneck_mbps": np.mean([float(row["bottleneck_mbps"]) for row in common_rows]),
         "links_lost_per_hour": 6 * sum(row["end_s"] != "600" for row in rows(folder / name / "isls.csv")),
         "path_changes_per_hour": 120
-        * np.mean([own[k]["path"] != own[k - 3]["path"] for k in common if k - 3 in common]),
+        * np.mean(
+            [
+                all_rows[sample]["path"] != all_rows[sample - 3]["path"]
+                for sample in common
+                if sample - 3 in common
+            ]
+        ),
         "no_path_percent": 100 * (60 - statuses.count("ok")) / 60,
         "partitioned_percent": 100 * statuses.count("partitioned") / (60 - statuses.count("no-coverage")),
     }
-    (row,) = (one for one in record["algorithms"] if one["algorithm"] == name)
+    (row,) = (entry for entry in record["algorithms"] if entry["algorithm"] == name)
 
     assert 10 < len(common) == record["samples"]["common"] < record["samples"]["covered"]
     assert {key: row[key] for key in expected} == pytest.approx(expected, abs=1e-3)
@@ -96,14 +107,16 @@ def test_text_csv_and_json_agree_and_rank_by_delay(compared):
 
 
 def test_churn_counts_the_links_that_two_replans_share(compared):
-    lives = rows(compared[0] / "dotd" / "isls.csv")
+    lifetimes = rows(compared[0] / "dotd" / "isls.csv")
     first, second = (
-        {(row["a"], row["b"]) for row in lives if float(row["start_s"]) <= time_s < float(row["end_s"])}
+        {(row["a"], row["b"]) for row in lifetimes if float(row["start_s"]) <= time_s < float(row["end_s"])}
         for time_s in (0, 300)
     )
-    own = [list(row.values())[2:] for row in rows(compared[0] / "churn.csv") if row["algorithm"] == "dotd"]
+    churn_rows = [
+        list(row.values())[2:] for row in rows(compared[0] / "churn.csv") if row["algorithm"] == "dotd"
+    ]
     counts = len(second), len(first & second), len(first - second)
-    assert own == [[str(len(first)), "", "0"], list(map(str, counts))]
+    assert churn_rows == [[str(len(first)), "", "0"], list(map(str, counts))]
 
 
 def test_each_figure_is_a_png_and_a_pdf(compared):
@@ -146,8 +159,8 @@ def test_the_bound_is_the_shortest_path_over_every_feasible_link(cost):
 
 def test_an_algorithm_with_no_path_at_all_has_no_means_and_spoils_nobody_s(tmp_path):
     (tmp_path / "none.py").write_text("def choose(window):\n    return []")
-    loaded = load_scenario(scenario(), {"flows": [["lagos", "delhi"]], "duration": "1min"})
-    variants = variants_of(loaded, [f"{tmp_path / 'none.py'}:choose", "greedy"])
+    loaded_scenario = load_scenario(scenario(), {"flows": [["lagos", "delhi"]], "duration": "1min"})
+    variants = variants_of(loaded_scenario, [f"{tmp_path / 'none.py'}:choose", "greedy"])
     folder = RunFolder.claim(tmp_path / "out", "out")
     record = write_comparison(run_comparison(variants, folder), folder, [])
     greedy, none, _ = record["algorithms"]
@@ -186,5 +199,5 @@ def test_the_paper_s_scenario_holds_s1_to_s5_from_0823_to_1103():
 
 
 def test_a_cap_on_rates_is_stated_beside_the_capacities(tmp_path):
-    done = spacenet("compare", "s4", "--algorithms", "greedy", "--duration", "2s", "--out", tmp_path)
-    assert "capped at 400 Mbit/s" in done.stdout
+    result = spacenet("compare", "s4", "--algorithms", "greedy", "--duration", "2s", "--out", tmp_path)
+    assert "capped at 400 Mbit/s" in result.stdout

@@ -1,4 +1,4 @@
-"""`compare --vary` and `--repeat`."""
+"""Tests sweeps, which `spacenet compare` runs under `--vary` and `--repeat`."""
 
 import json
 import signal
@@ -16,15 +16,15 @@ from tests.support import COMMAND, environment, rows, spacenet
 from tests.topology.cases import TWO_SHELLS, scenario
 
 LAB = {**scenario(TWO_SHELLS), "start": "2024-06-10T08:00:00Z", "traffic": "uniform"}
-# It tells each run's ports, and waits at three ports for as long as a file is there.
+# This algorithm logs each run's number of ports. With three ports, it waits while the file `wait` exists.
 RING = """
 import pathlib, time
-here = pathlib.Path(__file__).parent
+folder = pathlib.Path(__file__).parent
 def choose(window):
     if window.time_s == 0:
-        with open(here / "calls", "a") as calls:
+        with open(folder / "calls", "a") as calls:
             print(window.settings.ports, file=calls)
-    while window.settings.ports == 3 and (here / "wait").exists():
+    while window.settings.ports == 3 and (folder / "wait").exists():
         time.sleep(0.05)
     return [(0, 1)]
 """
@@ -38,29 +38,29 @@ def lab(tmp_path):
 
 
 def succeeds(lab, *arguments):
-    done = spacenet("compare", "lab.yaml", *arguments, cwd=lab)
-    assert done.returncode == 0, done.stderr
-    return done
+    result = spacenet("compare", "lab.yaml", *arguments, cwd=lab)
+    assert result.returncode == 0, result.stderr
+    return result
 
 
 def test_each_row_is_that_of_a_plain_comparison_and_intervals_are_students(lab):
-    both = "--algorithms", "greedy,plus-grid"
+    algorithms = "--algorithms", "greedy,plus-grid"
     axes = "--vary", "topology.acquisition=0,1min", "--repeat", "start=+0h,+7h,2024-06-12"
-    text = succeeds(lab, *both, *axes, "--out", "sweep").stdout
+    text = succeeds(lab, *algorithms, *axes, "--out", "sweep").stdout
     table = rows(lab / "sweep/sweep.csv")
     assert len(table) == 12
     keys = "--set", "topology.acquisition=60", "--set", "start=2024-06-10T15:00:00Z"
-    succeeds(lab, *both, *keys, "--out", "one")
+    succeeds(lab, *algorithms, *keys, "--out", "one")
     for row in rows(lab / "one/comparison.csv")[:-1]:
         assert {"topology.acquisition": "60", "start": "2024-06-10T15:00:00Z", **row} in table
     for mean in json.loads((lab / "sweep/sweep.json").read_text())["means"]:
         group = str(mean["topology.acquisition"]), mean["algorithm"]
-        own = [
+        delays_ms = [
             float(row["one_way_ms"])
             for row in table
             if (row["topology.acquisition"], row["algorithm"]) == group
         ]
-        low, high = stats.ttest_1samp(own, 0).confidence_interval(0.95)
+        low, high = stats.ttest_1samp(delays_ms, 0).confidence_interval(0.95)
         expected = {"mean": (low + high) / 2, "half_width": (high - low) / 2, "repeats": 3}
         assert mean["one_way_ms"] == pytest.approx(expected)
         assert f"{expected['mean']:.2f} ± {expected['half_width']:.2f}" in text
@@ -104,9 +104,9 @@ def test_an_interrupted_sweep_carries_on_and_a_changed_input_is_run_again(lab):
 def test_words_two_keys_and_a_users_link_model(lab):
     (lab / "mine.py").write_text("def rate(km, db): return 7")
     axes = "--vary", "links.isl=laser,mine.py:rate", "--vary", "traffic=null,uniform"
-    done = succeeds(lab, "--algorithms", "greedy", *axes, "--format", "csv", "--out", "out")
+    result = succeeds(lab, "--algorithms", "greedy", *axes, "--format", "csv", "--out", "out")
     table = rows(lab / "out/sweep.csv")
-    assert done.stdout == (lab / "out/sweep.csv").read_text()
+    assert result.stdout == (lab / "out/sweep.csv").read_text()
     assert [(row["links.isl"], row["traffic"], bool(row["carried_gbps"])) for row in table[1:3]] == [
         ("laser", "uniform", True),
         ("mine.py:rate", "null", False),
@@ -134,8 +134,8 @@ def test_a_bad_sweep_is_refused_before_any_run(lab, axes, message):
 
 
 def test_a_folder_that_is_no_sweep_is_left_alone(lab):
-    done = spacenet("compare", "lab.yaml", "--vary", "step=1min", "--out", ".", cwd=lab)
-    assert (done.returncode, "already holds files" in done.stderr) == (2, True)
+    result = spacenet("compare", "lab.yaml", "--vary", "step=1min", "--out", ".", cwd=lab)
+    assert (result.returncode, "already holds files" in result.stderr) == (2, True)
 
 
 def test_a_repeat_with_no_value_is_left_out_of_the_mean():

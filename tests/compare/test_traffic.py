@@ -1,4 +1,4 @@
-"""`traffic`: its demands, and what each topology carries of them, worked out again from the run folders."""
+"""Tests the key `traffic`: its demands, and what each topology carries, worked out again from run folders."""
 
 import json
 import math
@@ -45,18 +45,22 @@ def compared(tmp_path_factory):
     lines = [f"{a},{b},{mbps}\n" for (a, b), mbps in DEMANDS.items()]
     (folder / "demand.csv").write_text("source,destination,mbps\n" + "".join(lines))
     (folder / "lab.yaml").write_text(yaml.safe_dump(LAB, sort_keys=False))
-    done = spacenet("compare", folder / "lab.yaml", "--algorithms", "dotd,plus-grid", "--out", folder / "out")
-    assert done.returncode == 0, done.stderr
-    return folder / "out", json.loads((folder / "out/comparison.json").read_text()), done.stdout
+    result = spacenet(
+        "compare", folder / "lab.yaml", "--algorithms", "dotd,plus-grid", "--out", folder / "out"
+    )
+    assert result.returncode == 0, result.stderr
+    return folder / "out", json.loads((folder / "out/comparison.json").read_text()), result.stdout
 
 
 def by_lp(folder, with_ground):
-    """Each demand's mean rate and each link's mean load."""
+    """Return each demand's mean rate and each link's mean load, as a linear program finds them."""
     paths = {}
     for row in rows(folder / "paths.csv"):
         path = [row["source"].lstrip("'"), *map(int, row["path"].split()), row["destination"].lstrip("'")]
-        for way in (path, path[::-1]):
-            paths.setdefault(row["time_s"], {})[way[0], way[-1]] = list(pairwise(way)) if row["path"] else []
+        for nodes in (path, path[::-1]):
+            paths.setdefault(row["time_s"], {})[nodes[0], nodes[-1]] = (
+                list(pairwise(nodes)) if row["path"] else []
+            )
 
     def capacity(tail, head):
         if tail in LAB["stations"] or head in LAB["stations"]:
@@ -64,10 +68,10 @@ def by_lp(folder, with_ground):
         return 100 if tail < head else 60
 
     rates, load = np.zeros(len(DEMANDS)), Counter()
-    for now in paths.values():
-        used = [now[pair] for pair in DEMANDS]
-        wanted = [mbps if now[pair] else 0 for pair, mbps in DEMANDS.items()]
-        mbps = np.array(max_min_by_lp(used, {hop: capacity(*hop) for one in used for hop in one}, wanted))
+    for step_paths in paths.values():
+        used = [step_paths[pair] for pair in DEMANDS]
+        wanted = [mbps if step_paths[pair] else 0 for pair, mbps in DEMANDS.items()]
+        mbps = np.array(max_min_by_lp(used, {hop: capacity(*hop) for hops in used for hop in hops}, wanted))
         rates += mbps / len(paths)
         for path, share in zip(used, mbps / len(paths), strict=True):
             load.update(dict.fromkeys(path[1:-1], share))
@@ -78,17 +82,21 @@ def by_lp(folder, with_ground):
 def test_carried_traffic_is_the_linear_programs_over_the_stored_paths(compared, name):
     folder, record, _ = compared
     (row,) = (row for row in record["algorithms"] if row["algorithm"] == name)
-    pairs = [one for one in rows(folder / "carried.csv") if one["algorithm"] == name]
+    pairs = [entry for entry in rows(folder / "carried.csv") if entry["algorithm"] == name]
     for with_ground, key in ((True, "carried_with_ground"), (False, "carried")):
         rates, load = by_lp(folder / name, with_ground)
         assert row[f"{key}_gbps"] == pytest.approx(sum(rates.values()) / 1000)
-        found = {(one["source"].lstrip("'"), one["destination"]): float(one[f"{key}_mbps"]) for one in pairs}
-        assert found == pytest.approx(rates, abs=1e-3)
-    links = [one for one in rows(folder / "load.csv") if one["algorithm"] == name]
-    assert {(int(one["from"]), int(one["to"])): float(one["mbps"]) for one in links} == pytest.approx(load)
+        carried_mbps = {
+            (pair["source"].lstrip("'"), pair["destination"]): float(pair[f"{key}_mbps"]) for pair in pairs
+        }
+        assert carried_mbps == pytest.approx(rates, abs=1e-3)
+    links = [entry for entry in rows(folder / "load.csv") if entry["algorithm"] == name]
+    assert {(int(link["from"]), int(link["to"])): float(link["mbps"]) for link in links} == pytest.approx(
+        load
+    )
     worst = row["worst_served"][0]
     assert worst["carried_mbps"] / worst["demand_mbps"] == pytest.approx(
-        min(rates[k] / DEMANDS[k] for k in rates)
+        min(rates[pair] / DEMANDS[pair] for pair in rates)
     )
     assert row["busiest_links"][0]["mbps"] == pytest.approx(max(load.values()))
     assert row["carried_with_ground_gbps"] < row["carried_gbps"] < record["offered_gbps"] == 3.355
@@ -139,13 +147,13 @@ def test_gravity_goes_by_the_product_of_populations():
         "pole": {"lat": -89, "lon": 0},
         "t": "Tokyo",
     }
-    found, matrix = demands({"traffic": "gravity", "stations": stations})
+    demand_mbps, matrix = demands({"traffic": "gravity", "stations": stations})
     people = int(
         load_scenario(scenario(), {"stations": stations}).notes[0].split()[-1].strip(")").replace(",", "")
     )
-    assert found["a", "sea"] / found["pole", "sea"] == pytest.approx(people / 15_000)
-    assert 2e7 < 15_000 * found["t", "a"] / found["a", "sea"] < 5e7, "Tokyo with its suburbs"
-    assert sum(found.values()) == pytest.approx(40_000)
+    assert demand_mbps["a", "sea"] / demand_mbps["pole", "sea"] == pytest.approx(people / 15_000)
+    assert 2e7 < 15_000 * demand_mbps["t", "a"] / demand_mbps["a", "sea"] < 5e7, "Tokyo with its suburbs"
+    assert sum(demand_mbps.values()) == pytest.approx(40_000)
     assert "There are 2, and the first is sea" in matrix.notes[0]
 
 

@@ -1,4 +1,4 @@
-"""The system's own Chromium, headless and kept off the network."""
+"""Launches the system's own Chromium, headless and kept off the network."""
 
 import shutil
 

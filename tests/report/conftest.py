@@ -1,4 +1,4 @@
-"""Small run folders, made once, and a headless browser."""
+"""Provides small run folders, which are planned once, and a headless browser."""
 
 import shutil
 
@@ -39,7 +39,10 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens an address. The test fails if the page logs anything, or asks for anything from elsewhere."""
+    """Yield a function that opens a URL in the browser.
+
+    The test fails if the page logs anything, or requests anything from another address.
+    """
     pages, problems = [], []
 
     def open_page(url, **options):

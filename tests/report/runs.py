@@ -1,4 +1,4 @@
-"""Run folders for the tests of reports and exports."""
+"""Builds run folders for the tests of reports and exports."""
 
 import csv
 import json
@@ -51,13 +51,13 @@ def make_plan(folder, scenario, algorithm=None, **changes):
 
 
 def run_here(*arguments):
-    """The command, without the cost of a new process. Its errors are raised."""
+    """Run a `spacenet` command without the cost of a new process, and let its errors be raised."""
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def flow_rows(folder, flow=FLOW):
-    found = rows(folder / "paths.csv")
-    return [row for row in found if (row["source"].lstrip("'"), row["destination"].lstrip("'")) == flow]
+    path_rows = rows(folder / "paths.csv")
+    return [row for row in path_rows if (row["source"].lstrip("'"), row["destination"].lstrip("'")) == flow]
 
 
 def edit_summary(folder, **changes):
@@ -70,10 +70,10 @@ def append_rows(path, new_rows):
 
 
 def add_measurements(folder, steps=60):
-    """Dress a plan as an emulation that stopped after `steps`, with figures that can be worked out by eye.
+    """Make a plan look like an emulation that stopped after `steps`, with figures that are easy to check.
 
-    A probe a step. Every tenth is lost; the others are late by 0.25 ms, and every tenth by 3 ms. iperf gets
-    80% of the plan for four seconds.
+    There is one probe in each step. One in ten is lost, one in ten is 3 ms late, and the rest are 0.25 ms
+    late. iperf gets 80% of the planned rate for four seconds.
     """
     planned = flow_rows(folder)[:steps]
     pings = [("time_s", "source", "destination", "rtt_ms", "predicted_rtt_ms")]
@@ -103,19 +103,22 @@ def route_of(folder, step, flow=FLOW):
 
 
 def add_load(folder):
-    """Dress a plan as a loaded emulation, on links of 100 Mbit/s.
+    """Make a plan look like an emulation under load, on links of 100 Mbit/s.
 
-    From 10 s to 14 s TCP puts 60 Mbit/s on the path, but 95 on its second link, whose queue grows by 10 ms a
-    second and drops 5 packets in each. The emulator drops 7 at the first link in the last second. From 20 s
-    to 22 s UDP comes back at 0.028 Mbit/s, and is cut short. A third transfer never runs.
+    From 10 s to 14 s, TCP puts 60 Mbit/s on the path, but 95 Mbit/s on its second link. That link's queue
+    grows by 10 ms and drops 5 packets in each second. The emulator drops 7 packets at the first link in the
+    last second. From 20 s to 22 s, UDP runs in the reverse direction at 0.028 Mbit/s, and is cut short. A
+    third transfer never runs.
     """
     add_measurements(folder)
     traffic = [COLUMNS["traffic.csv"], (3, *route_of(folder, 0)[:2], 0.004, 0, 0, 100, 5, 0, 0, 0, 0)]
     for second in range(4):
         for hop, (a, b) in enumerate(pairwise(route_of(folder, 2))):
-            mbps, queue_ms, full = (95, 10 + 10 * second, 5) if hop == 1 else (60, 0.1, 0)
-            own = 7 * (hop == 0 and second == 3)
-            traffic.append((11 + second, a, b, mbps, queue_ms, full, 100, 5000, full, 0, 0, own))
+            mbps, queue_ms, queue_drops = (95, 10 + 10 * second, 5) if hop == 1 else (60, 0.1, 0)
+            emulator_drops = 7 * (hop == 0 and second == 3)
+            traffic.append(
+                (11 + second, a, b, mbps, queue_ms, queue_drops, 100, 5000, queue_drops, 0, 0, emulator_drops)
+            )
             traffic.append((11 + second, b, a, 0.5, 0, 0, 100, 2500, 0, 0, 0, 0))
     traffic.append((21, *route_of(folder, 4)[:-3:-1], 0.028, 3, 2, 0.04, 3, 0, 2, 0, 0))
     traffic.append(
@@ -145,7 +148,7 @@ def add_load(folder):
 
 
 def write_report(folder, **choices):
-    """The page's address."""
+    """Write the folder's report page, and return its URL."""
     inputs = open_inputs(folder, **choices)
     plan = make_page_plan(inputs)
     (folder / "report.html").write_text(page_html(inputs, plan, make_results(inputs, plan)), encoding="utf-8")

@@ -1,4 +1,4 @@
-"""`report --against`: a recording over a run."""
+"""Tests `spacenet report --against`, which compares a recording with a run."""
 
 import json
 
@@ -12,11 +12,11 @@ from spacenet.report.figures.against import overlay_figures
 from spacenet.report.inputs import open_inputs
 from tests.report.runs import FLOW, MARKUP, SCENARIO, append_rows, flow_rows, make_plan, run_here
 
-START_S = 1_718_007_780  # The run's: a whole minute.
+START_S = 1_718_007_780  # The run starts at this Unix time, which is a whole minute.
 
 
 def slotted(since_s, low_ms, shift_ms, spike_ms):
-    """Two levels by turns, and a spike at each of Starlink's boundaries."""
+    """Return round trips that alternate between two levels, with a spike at each Starlink slot boundary."""
     return low_ms + shift_ms * ((since_s - 12) // 15 % 2) + spike_ms * ((since_s - 12) % 15 < 0.1)
 
 
@@ -46,30 +46,30 @@ def dated_trace(folder, later_s, length_s=300):
 @pytest.mark.parametrize("later_s", [0, 86_400 + 7, -1e6 - 3])
 def test_the_errors_are_the_same_whenever_the_trace_was_made(probed, later_s):
     overlay = Overlay(open_inputs(probed), dated_trace(probed, later_s))
-    found = overlay.record["rtt_ms"]
-    assert (found["run_from"], found["trace"]["loss_percent"]) == ("emulated", None)
-    assert [found["error"][key] for key in ("shift", "spike", "p5", "p95")] == [-6, -40, -3, -9]
-    # Half of the time 3 ms apart and half 9, and 40 more in a 150th of it.
-    assert found["error"]["w1"] == pytest.approx(6 + 40 / 150, abs=0.3)
-    assert found["run"]["loss_percent"] == pytest.approx(100 / found["run"]["samples"], abs=1e-3)
-    over = overlay.quantities[0].meanwhile
-    assert len(over) > 5500
-    assert ((over.time_s[over.value > 100] - 12) % 15 < 0.1).all()
+    figures = overlay.record["rtt_ms"]
+    assert (figures["run_from"], figures["trace"]["loss_percent"]) == ("emulated", None)
+    assert [figures["error"][key] for key in ("shift", "spike", "p5", "p95")] == [-6, -40, -3, -9]
+    # The two are 3 ms apart for half of the time and 9 ms for the rest, plus 40 ms for 1/150 of the time.
+    assert figures["error"]["w1"] == pytest.approx(6 + 40 / 150, abs=0.3)
+    assert figures["run"]["loss_percent"] == pytest.approx(100 / figures["run"]["samples"], abs=1e-3)
+    meanwhile = overlay.quantities[0].meanwhile
+    assert len(meanwhile) > 5500
+    assert ((meanwhile.time_s[meanwhile.value > 100] - 12) % 15 < 0.1).all()
 
 
 def test_a_longer_trace_has_figures_for_the_run_s_own_time_too(probed):
     times_s = np.arange(-600, 300)
     trace = write_trace(probed, START_S + times_s, np.where(times_s < 0, 90, 30))
-    found = Overlay(open_inputs(probed), trace).record["rtt_ms"]
-    assert (found["trace"]["median"], found["trace_meanwhile"]["median"]) == (90, 30)
+    figures = Overlay(open_inputs(probed), trace).record["rtt_ms"]
+    assert (figures["trace"]["median"], figures["trace_meanwhile"]["median"]) == (90, 30)
 
 
 def test_a_plan_meets_its_own_delays_and_rates(plan_copy):
     planned = flow_rows(plan_copy)
     times_s = [row["time_s"] for row in planned]
     slower = write_trace(plan_copy, times_s, [2 * float(row["one_way_ms"]) + 5 for row in planned])
-    found = Overlay(open_inputs(plan_copy), slower).record["rtt_ms"]
-    assert (found["run_from"], found["error"]["w1"], found["error"]["shift"]) == ("planned", 5, None)
+    figures = Overlay(open_inputs(plan_copy), slower).record["rtt_ms"]
+    assert (figures["run_from"], figures["error"]["w1"], figures["error"]["shift"]) == ("planned", 5, None)
     rates = write_trace(plan_copy, times_s, [row["bottleneck_mbps"] for row in planned], "up_mbps", "up.csv")
     assert Overlay(open_inputs(plan_copy), rates).record["up_mbps"]["error"]["w1"] < 0.002
 
@@ -77,14 +77,14 @@ def test_a_plan_meets_its_own_delays_and_rates(plan_copy):
 def test_a_terminals_plan_meets_its_own_expected_probes(tmp_path):
     stations = {**SCENARIO["stations"], MARKUP: {**SCENARIO["stations"][MARKUP], "role": "terminal"}}
     folder = make_plan(tmp_path / "run", SCENARIO, stations=stations, flows=[FLOW], access="starlink")
-    found = Overlay(open_inputs(folder), folder / "expected.csv").record["rtt_ms"]
-    assert (found["run_from"], found["run"]["samples"], found["error"]["w1"]) == ("expected", 1500, 0)
+    figures = Overlay(open_inputs(folder), folder / "expected.csv").record["rtt_ms"]
+    assert (figures["run_from"], figures["run"]["samples"], figures["error"]["w1"]) == ("expected", 1500, 0)
 
 
 def test_mahimahi_meets_iperf_in_its_direction(measured):
     (measured / "lte.up").write_text("".join(f"{ms}\n" for ms in range(1, 3001)))
-    found = Overlay(open_inputs(measured), measured / "lte.up").record["up_mbps"]
-    assert (found["run_from"], found["error"]["median"]) == ("iperf3", 400 - 12.032)
+    figures = Overlay(open_inputs(measured), measured / "lte.up").record["up_mbps"]
+    assert (figures["run_from"], figures["error"]["median"]) == ("iperf3", 400 - 12.032)
 
 
 def test_too_short_a_trace_is_refused_before_anything_is_written(plan_copy):

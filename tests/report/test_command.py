@@ -15,12 +15,12 @@ from tests.support import spacenet
 
 def test_the_repeat_command_repeats_and_its_hint_gives_the_report(planned, tmp_path):
     folder = tmp_path / "a run's folder"
-    done = run_here(*shlex.split(repeat_command(Run(planned)))[1:], "--out", folder)
+    result = run_here(*shlex.split(repeat_command(Run(planned)))[1:], "--out", folder)
     assert (folder / "paths.csv").read_bytes() == (planned / "paths.csv").read_bytes()
-    hint = shlex.split(done.stdout.splitlines()[-1].partition("spacenet ")[2])
-    done = spacenet(*hint, "--figures")
+    hint = shlex.split(result.stdout.splitlines()[-1].partition("spacenet ")[2])
+    result = spacenet(*hint, "--figures")
     names = ["report.html", *(f"figures/{name}.png" for name in ("map", "round-trip", "throughput", "hops"))]
-    assert (done.returncode, done.stdout.splitlines()) == (0, [str(folder / name) for name in names])
+    assert (result.returncode, result.stdout.splitlines()) == (0, [str(folder / name) for name in names])
     assert (folder / "figures/map.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -36,8 +36,8 @@ def test_figures_takes_formats_or_none(plan_copy, monkeypatch, arguments, format
     monkeypatch.setattr(
         "spacenet.report.figures.writing.write_figures", lambda _, __, asked, overlay: (asked, [])
     )
-    done = run_here("report", *(plan_copy if word == "RUN" else word for word in arguments.split()))
-    assert done.stdout.splitlines()[1:] == formats
+    result = run_here("report", *(plan_copy if word == "RUN" else word for word in arguments.split()))
+    assert result.stdout.splitlines()[1:] == formats
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""No container is started: the topology is held to its documented format, and FRR checks its files."""
+"""Tests the containerlab export against its documented format and FRR's own check, with no container."""
 
 import re
 import shlex
@@ -24,8 +24,8 @@ SOURCE, DESTINATION = "b-a-b-b", "sao-paulo"
 @pytest.fixture(scope="module")
 def lab(planned, tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
-    done = run_here("export", planned, "--format", "containerlab", "--at", "65s", "--out", folder)
-    assert "do not deploy" in done.stderr
+    result = run_here("export", planned, "--format", "containerlab", "--at", "65s", "--out", folder)
+    assert "do not deploy" in result.stderr
     (file,) = folder.glob("*.clab.yml")
     return folder, yaml.safe_load(file.read_text())
 
@@ -51,14 +51,18 @@ def test_its_costs_and_delays_give_the_planned_path(lab, planned):
     folder, document = lab
     graph = nx.DiGraph()
     for link in document["topology"]["links"]:
-        for end, far in (link["endpoints"], link["endpoints"][::-1]):
+        for end, far_end in (link["endpoints"], link["endpoints"][::-1]):
             name, device = end.split(":")
-            config, setup = ((folder / "nodes" / name / one).read_text() for one in ("frr.conf", "setup.sh"))
+            config, setup = (
+                (folder / "nodes" / name / file).read_text() for file in ("frr.conf", "setup.sh")
+            )
             cost = re.search(rf"interface {device}\n.*?ip ospf cost (\d+)", config, re.DOTALL)[1]
             delay_us, kbps = re.search(
                 rf"dev {device} root netem delay (\d+)us rate (\d+)kbit", setup
             ).groups()
-            graph.add_edge(name, far.split(":")[0], cost=int(cost), delay_us=int(delay_us), kbps=int(kbps))
+            graph.add_edge(
+                name, far_end.split(":")[0], cost=int(cost), delay_us=int(delay_us), kbps=int(kbps)
+            )
     row = flow_rows(planned)[13]
     path = nx.shortest_path(graph, SOURCE, DESTINATION, weight="cost")
     assert path[1:-1] == [f"sat-{number}" for number in row["path"].split()]
@@ -88,8 +92,8 @@ def test_frr_and_the_shell_accept_the_files(lab):
     folder = lab[0] / "nodes"
     for node in (folder / SOURCE, next(folder.glob("sat-*"))):
         for command in (["vtysh", "--dryrun", "-f", node / "frr.conf"], ["sh", "-n", node / "setup.sh"]):
-            done = subprocess.run(command, capture_output=True, text=True)
-            assert done.returncode == 0, done.stdout + done.stderr
+            result = subprocess.run(command, capture_output=True, text=True)
+            assert result.returncode == 0, result.stdout + result.stderr
 
 
 @pytest.mark.parametrize(
@@ -107,7 +111,7 @@ def test_links_have_the_scenario_s_mtu_and_buffer(tmp_path, queue, frames):
     ends = {end.split(":")[0] for link in topology["links"] for end in link["endpoints"]}
     assert "host" not in ends, "containerlab would plug that link into the host itself"
     assert ends == set(topology["nodes"])
-    found = re.findall(r"delay (\d+)us rate 10000kbit limit (\d+)", "".join(files.values()))
-    assert len(found) == 2 * len(topology["links"])
-    assert all(-0.01 < int(limit) - int(delay_us) / 800 - frames < 1.01 for delay_us, limit in found)
+    netem_settings = re.findall(r"delay (\d+)us rate 10000kbit limit (\d+)", "".join(files.values()))
+    assert len(netem_settings) == 2 * len(topology["links"])
+    assert all(-0.01 < int(limit) - int(delay_us) / 800 - frames < 1.01 for delay_us, limit in netem_settings)
     assert "fq_codel" in notes[-1]

@@ -1,4 +1,4 @@
-"""A terminal's plan on the page and in the figures."""
+"""Tests how the page and the figures show the plan of a scenario that has a terminal."""
 
 import numpy as np
 import pytest
@@ -17,9 +17,10 @@ def run(tmp_path_factory):
     return Run(api.plan({**SERVED, "duration": 20}, out=tmp_path_factory.mktemp("served") / "run").folder)
 
 
-def test_the_page_shows_the_expected_probes_and_the_way_through_the_gateway(run, visit):
+def test_the_page_shows_the_expected_probes_and_the_path_through_the_gateway(run, visit):
     run_here("report", run.path)
-    page, rtt_ms = visit((run.path / "report.html").as_uri()), run.expected[FLOW][1]
+    page = visit((run.path / "report.html").as_uri())
+    rtt_ms = run.expected[FLOW][1]
     page.wait_for_function("scene !== null")
     assert page.evaluate("Array.from(data.results.flows[0].expected.value)") == pytest.approx(
         rtt_ms, abs=1e-3
@@ -34,7 +35,7 @@ def test_the_page_shows_the_expected_probes_and_the_way_through_the_gateway(run,
     )
 
 
-def test_the_figure_draws_them_over_the_propagation(run):
+def test_the_figure_draws_the_expected_probes_over_the_propagation_delay(run):
     lines = charts.round_trip(run, FLOW, run.paths([FLOW])[FLOW]).axes[0].lines
     (expected,) = [line for line in lines if line.get_label() == "Expected"]
     assert np.array_equal(expected.get_ydata(), run.expected[FLOW][1])

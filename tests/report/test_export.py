@@ -52,13 +52,14 @@ def test_a_station_called_like_a_satellite_stays_apart_in_graphml(tmp_path):
 
 def is_available(packet, time_s):
     intervals = packet["availability"]
-    spans = [one.split("/") for one in ([intervals] if isinstance(intervals, str) else intervals)]
+    spans = [interval.split("/") for interval in ([intervals] if isinstance(intervals, str) else intervals)]
     now = START + timedelta(seconds=time_s)
     return any(datetime.fromisoformat(start) <= now < datetime.fromisoformat(end) for start, end in spans)
 
 
 def test_czml_is_valid_and_moves_as_the_run_does(planned):
-    packets, run = json.loads(exported(planned, "czml", "--at", "1min")), Run(planned)
+    packets = json.loads(exported(planned, "czml", "--at", "1min"))
+    run = Run(planned)
     Document(packets=[Packet.model_validate(packet) for packet in packets])
     by_id = {packet["id"]: packet for packet in packets}
     assert len(by_id) == len(packets)
@@ -66,8 +67,10 @@ def test_czml_is_valid_and_moves_as_the_run_does(planned):
     assert packets[0]["clock"]["interval"] == "2024-06-10T08:23:00Z/2024-06-10T08:28:00Z"
 
     def lines(parent, time_s):
-        shown = [one for one in packets if one.get("parent") == parent and is_available(one, time_s)]
-        references = [one["polyline"]["positions"]["references"] for one in shown]
+        shown = [
+            packet for packet in packets if packet.get("parent") == parent and is_available(packet, time_s)
+        ]
+        references = [packet["polyline"]["positions"]["references"] for packet in shown]
         return [[by_id[text.removesuffix("#position")]["name"] for text in line] for line in references]
 
     for step in (0, 6, 30, 59):
@@ -82,7 +85,7 @@ def test_czml_is_valid_and_moves_as_the_run_does(planned):
 
 
 def replay(folder, out, start, **changes):
-    """Plan from Hypatia's three files alone."""
+    """Plan a run from Hypatia's three files alone, and return the rows of its paths.csv."""
     scenario = {
         "start": start,
         "constellation": {"elements": str(folder / "tles.txt")},
@@ -93,8 +96,8 @@ def replay(folder, out, start, **changes):
 
 
 def test_hypatia_s_files_read_back_give_the_same_delays(planned, tmp_path):
-    done = run_here("export", planned, "--format", "hypatia", "--at", "200s", "--out", tmp_path / "out")
-    assert "the run's do at 240 s" in done.stderr
+    result = run_here("export", planned, "--format", "hypatia", "--at", "200s", "--out", tmp_path / "out")
+    assert "the run's do at 240 s" in result.stderr
     settings = {"duration": 40, "step": 5, "ground": SCENARIO["ground"], "flows": [FLOW]}
     again = replay(tmp_path / "out", tmp_path / "again", "2024-06-10T08:26:20Z", **settings)
     for row, before in zip(again, flow_rows(planned)[40:48], strict=True):
@@ -132,7 +135,7 @@ def test_real_satellites_keep_their_delays_under_one_epoch(tmp_path):
     run_here("export", folder, "--format", "hypatia")
     again = replay(folder / "hypatia", tmp_path / "again", scenario["start"], duration="5min", step="30s")
     before_ms, again_ms = (
-        [float(row["one_way_ms"]) for row in one] for one in (rows(folder / "paths.csv"), again)
+        [float(row["one_way_ms"]) for row in table] for table in (rows(folder / "paths.csv"), again)
     )
     assert again_ms == pytest.approx(before_ms, abs=1e-3)
 
@@ -167,7 +170,8 @@ def description_km(folder):
 
 
 def test_hypatia_s_description_allows_the_run_s_links_and_little_more(planned, tmp_path):
-    run, (ground_km, isl_km) = Run(planned), description_km(planned)
+    run = Run(planned)
+    ground_km, isl_km = description_km(planned)
     ranges_km = []
     for step in range(60):
         position_km = run.world.position_km(step)
@@ -187,8 +191,8 @@ def test_names_that_lose_a_comma_stay_distinct_for_hypatia(tmp_path):
     folder = make_plan(tmp_path / "run", SCENARIO, stations=stations, flows=None, events=[], duration=5)
     run_here("export", folder, "--format", "hypatia")
     again = replay(folder / "hypatia", tmp_path / "again", SCENARIO["start"], duration=1)
-    read = {row[end] for row in again for end in ("source", "destination")}
-    assert read == {"Paris TX (0) (0)", "Paris TX", "Paris TX (2)", "Paris TX (0)", "(4)"}
+    names_read = {row[end] for row in again for end in ("source", "destination")}
+    assert names_read == {"Paris TX (0) (0)", "Paris TX", "Paris TX (2)", "Paris TX (0)", "(4)"}
 
 
 def test_hypatia_s_range_allows_for_a_station_s_own_mask(tmp_path):

@@ -11,25 +11,27 @@ from tests.support import rows
 
 
 def line(figure, label):
-    return next(one for one in figure.axes[0].lines if one.get_label() == label)
+    return next(curve for curve in figure.axes[0].lines if curve.get_label() == label)
 
 
 def test_figures_hold_the_run_s_numbers_and_units(measured):
     figures = dict(draw_figures(open_inputs(measured, at="150s")))
-    labels = {name: (one.axes[0].get_xlabel(), one.axes[0].get_ylabel()) for name, one in figures.items()}
+    labels = {
+        name: (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) for name, figure in figures.items()
+    }
     assert labels == {
         "map": ("Longitude (°)", "Latitude (°)"),
         "round-trip": ("Time (s)", "Round trip (ms)"),
         "throughput": ("Time (s)", "Throughput (Mbit/s)"),
         "hops": ("Time (s)", "Hops (satellites)"),
     }
-    planned, trip = flow_rows(measured), figures["round-trip"]
-    assert line(trip, "Planned").get_ydata()[::2] == pytest.approx(
-        [2 * float(r["one_way_ms"]) for r in planned]
+    planned, round_trip = flow_rows(measured), figures["round-trip"]
+    assert line(round_trip, "Planned").get_ydata()[::2] == pytest.approx(
+        [2 * float(row["one_way_ms"]) for row in planned]
     )
     lost_s = [float(row["time_s"]) for row in rows(measured / "ping.csv") if not row["rtt_ms"]]
-    assert line(trip, "Lost probe").get_xdata().tolist() == lost_s
-    assert line(trip, "Fault").get_xdata().tolist() == [150]
+    assert line(round_trip, "Lost probe").get_xdata().tolist() == lost_s
+    assert line(round_trip, "Fault").get_xdata().tolist() == [150]
     assert line(figures["throughput"], "Measured").get_ydata().tolist() == [400] * 4
     assert line(figures["hops"], "Planned").get_ydata()[::2].tolist() == [int(row["hops"]) for row in planned]
     path = line(figures["map"], "Path").get_xydata()

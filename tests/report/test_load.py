@@ -1,4 +1,4 @@
-"""Load, queues, drops and transfers: in the readers, the verdict, the page and the figures."""
+"""Tests how the readers, the verdict, the page and the figures show load, queues, drops and transfers."""
 
 import json
 import math
@@ -85,8 +85,10 @@ def test_a_station_called_like_a_satellite_keeps_its_own_traffic(tmp_path):
 
 
 def test_the_bottleneck_is_sought_on_the_path_of_the_second_that_has_just_ended(measured):
-    step = next(k for k in range(1, 60) if route_of(measured, k)[1] != route_of(measured, k - 1)[1])
-    old, new = (route_of(measured, k)[:2] for k in (step - 1, step))
+    step = next(
+        step for step in range(1, 60) if route_of(measured, step)[1] != route_of(measured, step - 1)[1]
+    )
+    old, new = (route_of(measured, index)[:2] for index in (step - 1, step))
     traffic = [queue_row(5 * step, *old, 11), queue_row(5 * step, *new, 99)]
     traffic += [queue_row(5 * step + 1, *old, 99), queue_row(5 * step + 1, *new, 12)]
     traffic += [queue_row(5 * step + 1, *new[::-1], 13)]
@@ -106,9 +108,14 @@ def test_a_resumed_reading_equals_a_fresh_one(loaded):
     np.testing.assert_equal(vars(resumed.traffic), vars(Run(loaded).traffic))
 
 
-def probes(lost, chances):
-    rtt_ms = np.where(np.arange(len(chances)) < lost, np.nan, 50.0)
-    return Probes(np.arange(len(chances)), rtt_ms, np.full(len(chances), 50.0), np.array(chances, float))
+def probes(lost, loss_probabilities):
+    rtt_ms = np.where(np.arange(len(loss_probabilities)) < lost, np.nan, 50.0)
+    return Probes(
+        np.arange(len(loss_probabilities)),
+        rtt_ms,
+        np.full(len(loss_probabilities), 50.0),
+        np.array(loss_probabilities, float),
+    )
 
 
 def test_losses_are_as_predicted_within_the_binomial_s_range():
@@ -120,14 +127,14 @@ def test_losses_are_as_predicted_within_the_binomial_s_range():
     assert [is_loss_as_predicted(probes(lost, [math.nan] * 9)) for lost in (0, 1)] == [True, False]
 
 
-@pytest.mark.parametrize(("chance", "alarming"), [(0.1, False), (0.005, True)])
-def test_the_verdict_expects_the_scenario_s_own_loss(measured, chance, alarming):
-    known = [[*row.values(), chance] for row in rows(measured / "ping.csv")]
+@pytest.mark.parametrize(("probability", "alarming"), [(0.1, False), (0.005, True)])
+def test_the_verdict_expects_the_scenario_s_own_loss(measured, probability, alarming):
+    ping_rows = [[*row.values(), probability] for row in rows(measured / "ping.csv")]
     (measured / "ping.csv").unlink()
-    append_rows(measured / "ping.csv", [COLUMNS["ping.csv"], *known, (299, *FLOW, "", "", 1)])
-    (lost,) = [one for one in cards(Run(measured)) if one.key == "lost"]
+    append_rows(measured / "ping.csv", [COLUMNS["ping.csv"], *ping_rows, (299, *FLOW, "", "", 1)])
+    (lost,) = [entry for entry in cards(Run(measured)) if entry.key == "lost"]
     assert (lost.value, lost.alarming) == ("7", alarming)
-    assert lost.detail == f"6 with a path planned; {60 * chance:.1f} expected"
+    assert lost.detail == f"6 with a path planned; {60 * probability:.1f} expected"
 
 
 def test_a_live_run_s_drops_and_transfers_come_from_its_rows(loaded, planned):
@@ -135,7 +142,10 @@ def test_a_live_run_s_drops_and_transfers_come_from_its_rows(loaded, planned):
     edit_summary(loaded, complete=False, flows=summary_of(planned)["flows"], emulation=emulation)
     run = Run(loaded)
     assert total_drops(run) == {"queue": 20, "random": 2, "down": 4, "emulator": 7}
-    assert [(one.status, one.seconds, one.mbps, one.retransmits) for one in transfer_outcomes(run)] == [
+    assert [
+        (outcome.status, outcome.seconds, outcome.mbps, outcome.retransmits)
+        for outcome in transfer_outcomes(run)
+    ] == [
         ("unfinished", 4, 60, 6),
         ("not-started", 0, None, None),
     ]
@@ -146,14 +156,16 @@ def test_a_live_transfer_that_outlasts_the_run_is_never_complete(tmp_path):
     edit_summary(folder, complete=False)
     seconds = [(time_s, *FLOW, 1, 1, "", "", 0) for time_s in (10, 11)]
     append_rows(folder / "iperf.csv", [COLUMNS["iperf.csv"], *seconds])
-    assert [(one.status, one.planned_s) for one in transfer_outcomes(Run(folder))] == [("unfinished", 10)]
+    assert [(outcome.status, outcome.planned_s) for outcome in transfer_outcomes(Run(folder))] == [
+        ("unfinished", 10)
+    ]
 
 
 def test_a_transfer_that_starts_late_keeps_its_rows(loaded):
     append_rows(
         loaded / "iperf.csv", [(27.5, *FLOW[::-1], 0.028, 0.03, 0, 1, ""), (30, *FLOW, 1, 1, 0, 1, "")]
     )
-    assert [one.seconds for one in transfer_outcomes(Run(loaded))] == [4, 3, 1]
+    assert [outcome.seconds for outcome in transfer_outcomes(Run(loaded))] == [4, 3, 1]
 
 
 def test_an_older_folder_s_transfer_with_no_rows_is_no_measured_zero(loaded):
@@ -162,7 +174,7 @@ def test_an_older_folder_s_transfer_with_no_rows_is_no_measured_zero(loaded):
         del entry["status"], entry["planned_s"]
         entry["mbps"] = entry["mbps"] or 0.0
     edit_summary(loaded, flows=flows)
-    outcomes = [(one.status, one.mbps) for one in transfer_outcomes(Run(loaded))]
+    outcomes = [(outcome.status, outcome.mbps) for outcome in transfer_outcomes(Run(loaded))]
     assert outcomes == [("complete", 60), ("cut-short", 0.028), ("not-run", None)]
 
 
@@ -259,13 +271,13 @@ def test_a_followed_run_shows_its_newest_load(visit, plan_copy):
 def test_figures_show_the_same(loaded):
     figures = dict(draw_figures(open_inputs(loaded, at="13.5s")))
     assert line(figures["queue"], "Forward").get_xydata().tolist()[1:] == [
-        [11 + k, 10 + 10 * k] for k in range(4)
+        [11 + second, 10 + 10 * second] for second in range(4)
     ]
     assert line(figures["queue"], "Buffer").get_ydata() == pytest.approx(50, abs=0.01)
     assert line(figures["retransmissions"], "Forward").get_ydata().tolist() == [0, 1, 2, 3]
     assert line(figures["jitter"], "Reverse").get_ydata().tolist() == [1.5, 2.5]
     assert line(figures["datagrams-lost"], "Reverse").get_ydata().tolist() == [1, 1]
-    drops = {one.get_label(): one.get_data().values.sum() for one in figures["drops"].axes[0].patches}
+    drops = {patch.get_label(): patch.get_data().values.sum() for patch in figures["drops"].axes[0].patches}
     assert list(drops.values()) == [20, 2, 4, 7]
     assert "emulator's own" in list(drops)[-1]
     links = [
@@ -286,7 +298,9 @@ def test_a_flow_may_end_in_orbit(visit, tmp_path, flow):
     assert page.text_content("#path").split(" › ") == [names[0], *route[1:-1], names[-1]]
     figures = dict(draw_figures(open_inputs(folder)))
     assert line(figures["queue"], "Forward").get_ydata().tolist() == [21, 22]
-    packets = {one["id"]: one for one in json.loads(run_here("export", folder, "--format", "czml").stdout)}
+    packets = {
+        packet["id"]: packet for packet in json.loads(run_here("export", folder, "--format", "czml").stdout)
+    }
     references = packets["path/0/0"]["polyline"]["positions"]["references"]
     assert [packets[text.removesuffix("#position")]["name"] for text in references] == names
     assert "end in orbit" in run_here("export", folder, "--format", "hypatia").stderr

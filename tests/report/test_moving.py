@@ -1,4 +1,4 @@
-"""A moving station in rain: on the page, in the figures and in the exports."""
+"""Tests how the page, the figures and the exports show a moving station in rain."""
 
 import json
 
@@ -21,13 +21,11 @@ def run(tmp_path_factory):
     )
 
 
-def test_the_page_moves_it_and_gives_its_link_the_rate_in_rain(run, visit):
+def test_the_page_moves_the_station_and_gives_its_link_the_rate_in_rain(run, visit):
     run_here("report", run.path, "--at", "200s")
-    page, ship, links = (
-        visit((run.path / "report.html").as_uri()),
-        run.world.nodes.station(MARKUP),
-        run.links(40),
-    )
+    page = visit((run.path / "report.html").as_uri())
+    ship = run.world.nodes.station(MARKUP)
+    links = run.links(40)
     page.wait_for_function("scene !== null")
     shown_km = page.evaluate(f"pointOf(scene.positions, {ship})")
     assert shown_km == pytest.approx(run.world.position_km(40)[ship], abs=0.01)
@@ -44,10 +42,12 @@ def test_the_map_draws_its_track_over_the_date_line(run):
     assert lon_deg[[0, -1]] % 360 == pytest.approx([178, 184.85], abs=0.02)
 
 
-def test_the_exports_have_it_where_it_is(run, tmp_path):
+def test_the_exports_give_the_station_s_current_position(run, tmp_path):
     position_m = 1000 * run.world.position_km(40)[run.world.nodes.station(MARKUP)]
     run_here("export", run.path, "--format", "czml", "--out", tmp_path / "run.czml")
-    (packet,) = [one for one in json.loads((tmp_path / "run.czml").read_text()) if one["name"] == MARKUP]
+    (packet,) = [
+        packet for packet in json.loads((tmp_path / "run.czml").read_text()) if packet["name"] == MARKUP
+    ]
     assert packet["position"]["cartesian"][160:164] == pytest.approx([200, *position_m], abs=0.1)
     files, notes = hypatia_files(run, 40)
     assert list(map(float, files["ground_stations.txt"].split("\n")[0].split(",")[-3:])) == pytest.approx(

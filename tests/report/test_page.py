@@ -1,4 +1,4 @@
-"""The page in a real browser. Every test here also fails on a console message or a request."""
+"""Tests the report page in a real browser. A console message or an outside request fails any test."""
 
 import json
 import re
@@ -54,7 +54,7 @@ def card(page, key):
 
 
 def point_at(page, *nodes):
-    """The tooltip at a node, or halfway between two."""
+    """Move the mouse to a node, or halfway between two nodes, and return the tooltip's text."""
     x, y, _ = np.mean(
         page.evaluate("(nodes) => nodes.map((node) => scene.places[node])", list(nodes)), axis=0
     )
@@ -91,17 +91,19 @@ def test_play_pause_keys_and_charts_share_one_clock(visit, planned):
     page.keyboard.press("ArrowRight")
     assert int(page.input_value("#slider")) == paused + 1
     box = page.locator("#chart-hops .u-over").bounding_box()
-    at = lambda seconds: (box["x"] + box["width"] * seconds / 300, box["y"] + 10)  # noqa: E731
-    page.mouse.click(*at(202))
+    point_of = lambda seconds: (box["x"] + box["width"] * seconds / 300, box["y"] + 10)  # noqa: E731
+    page.mouse.click(*point_of(202))
     assert page.input_value("#slider") == "40"
-    assert page.locator("#chart-round-trip .playhead").bounding_box()["x"] == pytest.approx(at(200)[0], abs=2)
-    page.mouse.move(*at(100))
+    assert page.locator("#chart-round-trip .playhead").bounding_box()["x"] == pytest.approx(
+        point_of(200)[0], abs=2
+    )
+    page.mouse.move(*point_of(100))
     page.mouse.down()
-    page.mouse.move(*at(150), steps=3)
+    page.mouse.move(*point_of(150), steps=3)
     page.mouse.up()
     spans = "timeCharts.map(({ plot }) => [plot.scales.x.min, plot.scales.x.max])"
     assert np.array(page.evaluate(spans)) == pytest.approx(np.tile([100, 150], (3, 1)), abs=2)
-    page.mouse.dblclick(*at(10))
+    page.mouse.dblclick(*point_of(10))
     assert page.evaluate(spans) == [[0, 300]] * 3
 
 
@@ -243,7 +245,7 @@ def test_dragging_turns_the_globe(visit, planned):
     assert page.evaluate("scene.places[240]")[0] - before[0] > 30
 
 
-def test_it_fits_a_phone_and_follows_the_theme(visit, measured):
+def test_the_page_fits_a_phone_and_follows_the_theme(visit, measured):
     page = visit(write_report(measured), viewport={"width": 360, "height": 740}, color_scheme="dark")
     page.evaluate(FRAME)
     assert page.evaluate("document.documentElement.scrollWidth") == 360
@@ -288,10 +290,10 @@ def test_a_killed_run_gives_a_page(visit, plan_copy):
     assert card(page, "late-steps").startswith("Late steps 1 so far")
 
 
-@pytest.mark.parametrize("alone", [False, True], ids=["no-path", "no-flow"])
-def test_a_run_with_nothing_to_carry_gives_a_page(visit, tmp_path, alone):
+@pytest.mark.parametrize("has_no_flow", [False, True], ids=["no-path", "no-flow"])
+def test_a_run_with_nothing_to_carry_gives_a_page(visit, tmp_path, has_no_flow):
     shells = [{"satellites": 1, "planes": 1, "altitude_km": 500, "inclination_deg": 0}]
-    changes = {"stations": {"x": {"lat": 80, "lon": 0}}, "flows": None} if alone else {}
+    changes = {"stations": {"x": {"lat": 80, "lon": 0}}, "flows": None} if has_no_flow else {}
     folder = make_plan(
         tmp_path / "run", SCENARIO, constellation={"shells": shells}, events=[], duration=1, **changes
     )
@@ -299,7 +301,7 @@ def test_a_run_with_nothing_to_carry_gives_a_page(visit, tmp_path, alone):
     page.click("#play")
     page.click("[data-view=flat]")
     assert card(page, "round-trip").startswith("Planned round trip – ms")
-    if alone:
+    if has_no_flow:
         assert page.inner_text("#charts") == "The scenario has no flow."
     else:
         assert "No flow has a path at any step" in page.inner_text("#cautions")
@@ -335,8 +337,8 @@ def test_a_thinned_page_says_so_and_keeps_paths_spikes_and_losses(visit, measure
 
 def test_a_comparison_is_ranked_and_switches_the_map(visit, planned, tmp_path):
     folder = tmp_path / "both"
-    done = run_here("compare", planned / "scenario.yaml", "--algorithms", "dotd,greedy", "--out", folder)
-    assert done.stdout.endswith(f"spacenet report {folder}\n")
+    result = run_here("compare", planned / "scenario.yaml", "--algorithms", "dotd,greedy", "--out", folder)
+    assert result.stdout.endswith(f"spacenet report {folder}\n")
     ranked = json.loads((folder / "comparison.json").read_text(encoding="utf-8"))["algorithms"]
     page = visit(write_report(folder))
     links = set()

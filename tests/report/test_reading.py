@@ -17,10 +17,10 @@ def test_every_step_is_rebuilt_as_it_was_planned(planned):
     timeline, run = make_timeline(load_scenario(SCENARIO)), Run(planned)
     paths = list(run.paths(SCENARIO["flows"]).values())
     for step, routes in enumerate(timeline.routes):
-        read, made = run.links(step), timeline.links(step)
+        stored, computed = run.links(step), timeline.links(step)
         for column in ("ends", "length_km", "rate_mbps", "cost"):
-            assert np.array_equal(getattr(read, column), getattr(made, column))
-        assert [one.paths[step] for one in paths] == [routes.path(0), routes.path(1)]
+            assert np.array_equal(getattr(stored, column), getattr(computed, column))
+        assert [flow_paths.paths[step] for flow_paths in paths] == [routes.path(0), routes.path(1)]
     assert run.delays_ms() == pytest.approx(np.array([routes.one_way_ms for routes in timeline.routes]))
 
 
@@ -62,7 +62,7 @@ def test_the_page_says_why_a_run_is_incomplete(plan_copy):
     add_measurements(plan_copy, steps=20)
     with (plan_copy / "events.jsonl").open("a") as file:
         file.write('{"time_s": 33.3, "kind": "fault", "target": "9"}\n')
-    assert "do not yet go round the faults that were typed" in cautions(Run(plan_copy))[0]
+    assert "do not yet go round the faults that were injected by hand" in cautions(Run(plan_copy))[0]
     edit_summary(plan_copy, emulation={"ended": "stopped", "steps_done": 20})
     assert cautions(Run(plan_copy)) == [
         "Incomplete: the results cover 1 min 40 s of 5 min. The run was stopped."

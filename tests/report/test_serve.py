@@ -24,7 +24,7 @@ def serving(folder):
             server.shutdown()
 
 
-def ask(url, path, method="GET", **headers):
+def fetch(url, path, method="GET", **headers):
     with contextlib.closing(http.client.HTTPConnection(urlsplit(url).netloc, timeout=30)) as connection:
         connection.request(method, path, headers=headers)
         response = connection.getresponse()
@@ -57,12 +57,12 @@ def test_nothing_else_is_served_and_nothing_is_written(plan_copy):
     before = sorted(plan_copy.iterdir())
     with serving(plan_copy) as server:
         assert server.socket.getsockname()[0] == "127.0.0.1"
-        assert [ask(server.url, path)[0] for path in ("/", "/?a=1", "/results.json")] == [200] * 3
+        assert [fetch(server.url, path)[0] for path in ("/", "/?a=1", "/results.json")] == [200] * 3
         for path in ("/summary.json", "/scenario.yaml", "/../run/paths.csv", "/report.html"):
-            assert ask(server.url, path) == (404, "Only the report is served here.\n")
-        assert ask(server.url, "/", "POST")[0] == 501
-        assert ask(server.url, "/", Host="other.invalid")[0] == 403
-        assert ask(server.url, "/", Host="localhost:9000")[0] == 200, "as through an SSH tunnel"
+            assert fetch(server.url, path) == (404, "Only the report is served here.\n")
+        assert fetch(server.url, "/", "POST")[0] == 501
+        assert fetch(server.url, "/", Host="other.invalid")[0] == 403
+        assert fetch(server.url, "/", Host="localhost:9000")[0] == 200, "as through an SSH tunnel"
     assert sorted(plan_copy.iterdir()) == before
 
 
@@ -76,7 +76,7 @@ def test_the_command_prints_its_address_and_ends_on_ctrl_c(planned):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=environment(), **pipes) as process:
         try:
-            assert "SpaceNet report" in ask(process.stdout.readline().strip(), "/")[1]
+            assert "SpaceNet report" in fetch(process.stdout.readline().strip(), "/")[1]
             process.send_signal(signal.SIGINT)
             assert process.wait(timeout=30) == 0
             assert "Traceback" not in process.stderr.read()

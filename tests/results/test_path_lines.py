@@ -1,4 +1,4 @@
-"""The compiled writer of paths.csv, against Python's own formatting."""
+"""Tests the compiled writer of paths.csv against Python's own formatting."""
 
 import csv
 import io
@@ -24,13 +24,17 @@ def test_every_number_is_written_as_python_writes_it():
     steps = [np.array([*values[first : first + 2], np.nan]) for first in range(0, len(values), 2)]
     timeline.world.times_s = np.arange(len(steps)) / 4
     paths = np.array([0, 1, 13, 13]), np.array([149, *range(12)])
-    routes = [Routes(np.array([0, 0, 1 + k % 2]), one, one, *paths) for k, one in enumerate(steps)]
+    routes = [
+        Routes(np.array([0, 0, 1 + step % 2]), figures, figures, *paths) for step, figures in enumerate(steps)
+    ]
     written = list(
         csv.reader(io.StringIO("".join(path_lines(replace(timeline, routes=routes), no_progress))))
     )
     expected = []
     for step, (first, second, _) in enumerate(steps):
-        cells = [[f"{one:.6f}", f"{one:.3f}" if one >= 0.01 else f"{one:.4f}"] for one in (first, second)]
+        cells = [
+            [f"{value:.6f}", f"{value:.3f}" if value >= 0.01 else f"{value:.4f}"] for value in (first, second)
+        ]
         expected += [
             [f"{step / 4:g}", names[0], names[1], "ok", "1", *cells[0], "150"],
             [f"{step / 4:g}", names[0], names[2], "ok", "12", *cells[1], "1 2 3 4 5 6 7 8 9 10 11 12"],

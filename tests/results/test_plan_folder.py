@@ -1,4 +1,4 @@
-"""What `spacenet plan` leaves: the stored format, and files that agree with each other."""
+"""Tests the folder that `spacenet plan` writes: its stored format, and that its files agree."""
 
 import csv
 import json
@@ -27,17 +27,17 @@ FLOWS = list(combinations(SCENARIO["stations"], 2))
 
 
 def plan(*arguments, **options):
-    done = spacenet("plan", *arguments, **options)
-    assert done.returncode == 0, done.stderr
-    return done
+    result = spacenet("plan", *arguments, **options)
+    assert result.returncode == 0, result.stderr
+    return result
 
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-def up_at(lives, time_s, *ends):
-    up = (row for row in lives if float(row["start_s"]) <= time_s < float(row["end_s"]))
+def up_at(lifetimes, time_s, *ends):
+    up = (row for row in lifetimes if float(row["start_s"]) <= time_s < float(row["end_s"]))
     return [tuple(row[end] for end in ends) for row in up]
 
 
@@ -45,12 +45,12 @@ def up_at(lives, time_s, *ends):
 def folder(tmp_path_factory):
     home = tmp_path_factory.mktemp("plan")
     (home / "mine.yaml").write_text(yaml.safe_dump(SCENARIO, sort_keys=False))
-    done = plan("mine.yaml", cwd=home)
-    (made,) = (home / "runs").glob("mine-*")
-    assert made.name in done.stdout
-    assert "150 synthetic satellites" in done.stdout
-    assert "\x1b" not in done.stdout + done.stderr
-    return made
+    result = plan("mine.yaml", cwd=home)
+    (run_folder,) = (home / "runs").glob("mine-*")
+    assert run_folder.name in result.stdout
+    assert "150 synthetic satellites" in result.stdout
+    assert "\x1b" not in result.stdout + result.stderr
+    return run_folder
 
 
 def test_the_files_and_their_columns(folder):
@@ -73,12 +73,12 @@ def test_each_flow_has_a_row_at_each_step(folder):
     assert {row["status"] for row in paths} == {"ok", "no-coverage", "partitioned"}
 
 
-def test_lives_are_unbroken_and_keep_to_the_ports(folder):
+def test_link_lifetimes_are_unbroken_and_keep_to_the_ports(folder):
     isls, spans = rows(folder / "isls.csv"), defaultdict(list)
     for row in isls:
         assert int(row["a"]) < int(row["b"])
         spans[row["a"], row["b"]] += [float(row["start_s"]), float(row["end_s"])]
-    # Two lives of one link that touched would be one life.
+    # If two lifetimes of one link touched, they should have been written as one.
     assert all(a < b for times_s in spans.values() for a, b in pairwise(times_s))
     assert {0, 590} <= {time_s for times_s in spans.values() for time_s in times_s} <= {*TIMES_S, 590}
     for time_s in TIMES_S:
@@ -105,10 +105,10 @@ def test_the_summary_holds_the_means_of_the_paths(folder):
     paths, flows = rows(folder / "paths.csv"), summary_of(folder)["flows"]
     assert [(flow["source"], flow["destination"]) for flow in flows] == FLOWS
     for index, flow in enumerate(flows):
-        own = paths[index :: len(FLOWS)]
-        assert +Counter(flow["steps"]) == Counter(row["status"] for row in own)
+        flow_rows = paths[index :: len(FLOWS)]
+        assert +Counter(flow["steps"]) == Counter(row["status"] for row in flow_rows)
         for name in ("one_way_ms", "hops", "bottleneck_mbps"):
-            values = [float(row[name]) for row in own if row["status"] == "ok"]
+            values = [float(row[name]) for row in flow_rows if row["status"] == "ok"]
             assert flow[name] == (pytest.approx(statistics.mean(values), abs=1e-3) if values else None)
 
 
@@ -125,7 +125,8 @@ def test_events_tell_of_each_replan_and_handover(folder):
     ]
     assert expected
     assert [
-        (e["time_s"], e["station"], e["from"], e["to"]) for e in events_of(folder, "handover")
+        (event["time_s"], event["station"], event["from"], event["to"])
+        for event in events_of(folder, "handover")
     ] == expected
     times_s = [json.loads(line)["time_s"] for line in (folder / "events.jsonl").read_text().splitlines()]
     assert times_s == sorted(times_s)
@@ -172,10 +173,10 @@ def test_an_out_that_holds_something_is_left_alone(tmp_path, kept):
     (tmp_path / kept).parent.mkdir(exist_ok=True)
     (tmp_path / kept).write_text("mine")
     before = sorted(tmp_path.rglob("*"))
-    done = spacenet("plan", "s4", "--out", tmp_path / "out")
-    assert done.returncode == 2
-    assert "Give another --out" in done.stderr
-    assert "Traceback" not in done.stderr
+    result = spacenet("plan", "s4", "--out", tmp_path / "out")
+    assert result.returncode == 2
+    assert "Give another --out" in result.stderr
+    assert "Traceback" not in result.stderr
     assert (sorted(tmp_path.rglob("*")), (tmp_path / kept).read_text()) == (before, "mine")
 
 

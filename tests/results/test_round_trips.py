@@ -1,4 +1,4 @@
-"""The figures that compare round trips."""
+"""Tests the statistics by which two sets of round trips are compared."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ def test_w1_is_scipys_on_the_replies():
 
 
 def probes(interval_s):
-    """Levels of 20 and 26 ms by turns, and 70 ms more for 0.1 s from each boundary."""
+    """Return probes that alternate between 20 and 26 ms, plus 70 ms for 0.1 s after each slot boundary."""
     since_s = np.arange(0.001, 120, interval_s)
     rtt_ms = 20 + 6 * (since_s // 15 % 2) + 70 * (since_s % 15 < 0.1)
     rtt_ms[::97] = np.nan
@@ -32,4 +32,4 @@ def test_shifts_and_spikes_are_found_on_utc():
 
 def test_too_few_probes_give_no_figure():
     assert slot_figures(*probes(0.2)) == SlotFigures(7, 6, None)
-    assert slot_figures(*(one[:900] for one in probes(0.01))) == SlotFigures()
+    assert slot_figures(*(column[:900] for column in probes(0.01))) == SlotFigures()

@@ -96,7 +96,7 @@ def _incomplete(run: Run) -> str:
     typed = any(event["kind"] == "fault" and event["time_s"] not in scheduled_s for event in run.events)
     # A run writes its plan again, with the typed faults in it, only as it ends.
     if typed and not ended:
-        return f"{text} The planned paths do not yet go round the faults that were typed."
+        return f"{text} The planned paths do not yet go round the faults that were injected by hand."
     return text
 
 
