@@ -1,31 +1,33 @@
-"""The errors that users see. Each message names the cause and the fix."""
+"""These are the errors that users see. Each message names the cause and the fix."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class SpaceNetError(Exception):
-    """Base of every error that SpaceNet raises on purpose."""
+    """This is the base class of every error that SpaceNet raises on purpose."""
 
 
 class InputError(SpaceNetError):
-    """A scenario, a file or an argument is wrong. Exit status 2."""
+    """A scenario, a file or an argument is wrong. The command exits with status 2."""
 
 
 class HostError(SpaceNetError):
-    """This machine cannot do what was asked. Exit status 2."""
+    """This machine cannot do what was asked. The command exits with status 2."""
 
 
 class RunError(SpaceNetError):
-    """A run started and then failed. Exit status 1."""
+    """A run started and then failed. The command exits with status 1."""
 
 
 class Interrupted(BaseException):
-    """A signal ended the command. Not an Exception, so that nothing takes it for a fault and carries on."""
+    """A signal ended the command. This is no Exception, so that no handler mistakes it for a fault and goes
+    on.
+    """
 
 
 def choices(given: str, valid: Iterable[str], most: int = 20) -> str:
-    """The tail of an error message: the nearest valid word, then the valid ones if they are few."""
+    """Return the end of an error message: the nearest valid word, then all of them if there are few."""
     words = list(valid)
     near = difflib.get_close_matches(given, words, n=1)
     hint = f"Did you mean {near[0]!r}? " if near else ""

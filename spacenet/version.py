@@ -1,3 +1,3 @@
-"""The release, in a module of its own so that any layer can import it."""
+"""The version is in a module of its own, so that any layer can import it."""
 
 __version__ = "0.1.0"

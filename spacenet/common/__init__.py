@@ -1,1 +1,1 @@
-"""Small tools that every layer may use. They know nothing of satellites or of scenarios."""
+"""This package has small tools that every layer may use. They know nothing of orbits or of scenarios."""

@@ -1,4 +1,4 @@
-"""Names for the array types that the layers pass to each other."""
+"""This module names the array types that the layers pass to each other, and handles arrays of links."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,10 @@ Bytes = NDArray[np.uint8]
 
 
 def link_keys(links: Ints) -> Ints:
-    """One integer per (low, high) row, which sorts as the rows do, so that sets of links are flat arrays."""
+    """Return one integer for each (low, high) row, so that a set of links can be a flat array.
+
+    The integers sort in the same order as the rows.
+    """
     return links[:, 0] << 32 | links[:, 1]
 
 
@@ -20,13 +23,15 @@ def links_from_keys(keys: Ints) -> Ints:
 
 
 def is_among(keys: Ints, ascending: Ints) -> Bools:
-    """As `np.isin`, but several times quicker for having the second sorted."""
+    """Return which of `keys` are in `ascending`. Since that is sorted, this is several times faster than
+    `np.isin`.
+    """
     if not len(ascending):
         return np.zeros(len(keys), bool)
-    found: Bools = ascending.take(np.searchsorted(ascending, keys), mode="clip") == keys
-    return found
+    is_present: Bools = ascending.take(np.searchsorted(ascending, keys), mode="clip") == keys
+    return is_present
 
 
 def kept_rows(links: Ints, keep: Bools) -> Ints:
-    """As `links[keep]`, which is several times slower, and copies even when all are kept."""
+    """Return `links[keep]`, but several times faster, and without a copy when every row is kept."""
     return links if keep.all() else links.take(np.flatnonzero(keep), 0)

@@ -1,4 +1,4 @@
-"""The user who ran the command. Under sudo that is not root, and what we make belongs to them."""
+"""The caller is the user who ran the command. Under sudo that is not root, and new files belong to them."""
 
 import contextlib
 import os
@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def give_to_caller(path: Path) -> None:
-    """Under sudo, hand something that we made to the user who called it."""
+    """Under sudo, make the user who called sudo the owner of a file or folder that SpaceNet made."""
     if ids := _sudo_ids():
         # Shared folders of a VM and FAT disks have no owners to set.
         with contextlib.suppress(PermissionError):
@@ -23,7 +23,7 @@ def make_folders(path: Path) -> list[Path]:
 
 
 def caller_home() -> Path:
-    """Sudo points HOME at root's home, so the user database is asked instead."""
+    """Return the caller's home folder. Under sudo, HOME is root's, so the user database is asked instead."""
     if ids := _sudo_ids():
         import pwd
 

@@ -1,7 +1,8 @@
-"""The decorators for hot loops.
+"""These decorators compile hot loops with numba.
 
-Numba's public `cache=True` runs stale code after a change in another file, may keep it where another user can
-write, and fails on a damaged file. So we extend its private cache, and do without if that has changed.
+Numba's public `cache=True` runs stale code after a change in another file, may keep code where another user
+can write, and fails on a damaged file. So this module extends numba's private cache class. If a release of
+numba changes that class, nothing is cached.
 """
 
 import contextlib
@@ -29,13 +30,13 @@ _log = logging.getLogger(__name__)
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# No fast-math: results must repeat. Without the lock, threads can share the work.
+# Fast-math is off, because results must repeat. The GIL is released, so that threads can share the work.
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True}
 _PRIVATE_METHODS = ("load_overload", "save_overload", "_load_overload", "_index_key")
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile with numba on first use, and keep the result on disk if there is a safe place for it."""
+    """Compile the function on its first use, and keep the code on disk if there is a safe place for it."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     if (folder := code_cache_folder()) is not None:
         try:
@@ -46,20 +47,21 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """For a part of a hot loop. It is compiled into its callers; called from Python, it runs as Python.
+    """Mark a part of a hot loop, to be compiled into its callers. Called from Python, it runs as Python.
 
-    It counts no references, which would slow a short loop, so it cannot make an array.
+    Reference counting would slow a short loop, so it is off, and the function cannot make an array.
     """
     return cast(Callable[P, R], register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba's cache, in a folder of our choice. A damaged file or a full disk costs only a compilation."""
+    """This is numba's cache, in a checked folder. A damaged file or a full disk costs only a compilation."""
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
         if missing := [name for name in _PRIVATE_METHODS if not hasattr(FunctionCache, name)]:
             raise TypeError(f"the cache of numba {numba.__version__} has no {missing[0]}")
-        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        users_setting = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         try:
             super().__init__(function)
         finally:
@@ -89,24 +91,28 @@ class _Cache(FunctionCache):  # type: ignore[misc]
         # The base class first imports the whole compiler: 0.4 s and 40 MB that loading does not need.
         rtsys.initialize(context)
         code = self._load_overload(signature, context)
-        # Code that numba found without asking for our key may be stale.
+        # If numba found the code without calling `_index_key` below, the code may be stale.
         return code if self._key_was_used else None
 
     def _index_key(self, *arguments: Any, **options: Any) -> Any:
-        """Numba watches a function's own file alone, and would run stale copies of code from others."""
+        """Return numba's cache key, with a fingerprint of the functions that this one calls.
+
+        Numba watches only a function's own file, and would run stale copies of code from other files.
+        """
         self._key_was_used = True
         return super()._index_key(*arguments, **options), _fingerprint(self._function)
 
 
 @cache
 def _fingerprint(function: Callable[..., Any]) -> str:
-    """Changes with the source of the function, of any that it calls, or with a constant that they read."""
-    digest, waiting, seen = hashlib.sha256(), [function], {function}
+    """Return a hash of the source files of the function and of all that it calls, and of their constants."""
+    digest = hashlib.sha256()
+    waiting, seen = [function], {function}
     while waiting:
-        one = waiting.pop()
-        digest.update(Path(inspect.getfile(one)).read_bytes())
-        for name in one.__code__.co_names:
-            value = one.__globals__.get(name)
+        current = waiting.pop()
+        digest.update(Path(inspect.getfile(current)).read_bytes())
+        for name in current.__code__.co_names:
+            value = current.__globals__.get(name)
             value = getattr(value, "py_func", value)
             if isinstance(value, int | float):
                 digest.update(f"{name}={value!r}".encode())

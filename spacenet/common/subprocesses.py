@@ -1,4 +1,4 @@
-"""Pools of processes that end with the command, even if that is killed."""
+"""This module makes pools of processes that end with the command, even if the command is killed."""
 
 import multiprocessing
 import os
@@ -16,12 +16,15 @@ T = TypeVar("T")
 
 
 def process_pool(count: int) -> ProcessPoolExecutor:
-    # Spawned, because a fork would copy the locks of other threads.
+    # The processes are spawned, because a fork would copy the locks that other threads hold.
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start)
 
 
 def call_in_process(function: Callable[[Any], T], argument: Any) -> T:
-    """So that it neither holds up the caller's other threads nor leaves its memory behind."""
+    """Return `function(argument)`, computed in a new process.
+
+    The work then neither holds up the caller's other threads nor leaves its memory behind.
+    """
     with process_pool(1) as pool:
         try:
             return pool.submit(function, argument).result()
@@ -30,7 +33,7 @@ def call_in_process(function: Callable[[Any], T], argument: Any) -> T:
 
 
 def _start() -> None:
-    """Ctrl-C is the command's to handle."""
+    """Prepare a process of the pool. It ignores Ctrl-C, which the command's own process handles."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     spare_the_owner()
     threading.Thread(target=_end_with_parent, daemon=True).start()

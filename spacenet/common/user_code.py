@@ -1,4 +1,4 @@
-"""A user's own function, written `file.py:function`."""
+"""This module loads and runs a user's own function, which a scenario names as `file.py:function`."""
 
 import contextlib
 import sys
@@ -14,18 +14,23 @@ T = TypeVar("T")
 
 
 class UserCode:
-    """A function from a user's file, whose failures are told as errors in that file."""
+    """This wraps a function from a user's file, and reports its failures as errors in that file."""
 
     def __init__(self, path: Path, function: str, what: str, parameters: str) -> None:
-        """`what` it is and the `parameters` that it must take are for messages."""
+        """Run the file at `path`, and find `function` in it.
+
+        `what` names the kind of plug-in, and `parameters` lists what the function must take. Both are used
+        only in messages.
+        """
         self.path, self.function = path, function
         self._what, self._parameters = what, parameters
         try:
             self.source = path.read_bytes()
-            """As it was run: the file may be edited before the run folder takes its copy."""
+            """This is the source as it was run. The file may be edited before the run folder takes its copy.
+            """
         except OSError as error:
             raise InputError(f"{path}: cannot read the {what}: {error.strerror}.") from None
-        # A name of our own, so that a file called `random.py` replaces nothing.
+        # The module's name gets a prefix, so that a file called `random.py` replaces no real module.
         module = sys.modules[f"spacenet_plugin_{path.stem}"] = ModuleType(f"spacenet_plugin_{path.stem}")
         module.__file__ = str(path)
         vars(module)["print"] = lambda *values, **options: print(*values, **{"file": sys.stderr, **options})
@@ -35,12 +40,16 @@ class UserCode:
         )
         self.target: Any = getattr(module, function, None)
         if not callable(self.target):
-            own = [
+            defined_names = [
                 name
                 for name, value in vars(module).items()
                 if callable(value) and getattr(value, "__module__", None) == module.__name__
             ]
-            hint = choices(function, own) if own else f"Add `def {function}({parameters}):` to it."
+            hint = (
+                choices(function, defined_names)
+                if defined_names
+                else f"Add `def {function}({parameters}):` to it."
+            )
             raise InputError(f"{path} has no function called {function!r}. {hint}")
 
     def error(self, when: str, problem: str) -> InputError:
@@ -51,14 +60,21 @@ class UserCode:
             return work()
 
     def place(self, frames: Iterable[traceback.FrameSummary]) -> str:
-        """The last of these that is in the user's file, on a line of its own."""
-        own = [one for one in frames if one.filename == str(self.path)]
-        return f"\n  {self.path}, line {own[-1].lineno}: {own[-1].line}" if own else ""
+        """Return a line of text that points at the last of the frames in the user's file, if any is in it."""
+        user_frames = [frame for frame in frames if frame.filename == str(self.path)]
+        return (
+            f"\n  {self.path}, line {user_frames[-1].lineno}: {user_frames[-1].line}" if user_frames else ""
+        )
 
     @contextlib.contextmanager
     def running(self, when: str, redirect: bool = True) -> Iterator[None]:
-        """Its prints go to stderr, clear of the results, and it can import the modules beside it."""
-        folder, no_bytecode = str(self.path.parent), sys.dont_write_bytecode
+        """Run the user's code in this context, which turns its exceptions into errors that name its file.
+
+        The code can import the modules beside it. With `redirect`, its output goes to stderr, clear of the
+        results.
+        """
+        folder = str(self.path.parent)
+        no_bytecode = sys.dont_write_bytecode
         sys.path.append(folder)
         # Under sudo, cached bytecode would be root's files in the user's folder.
         sys.dont_write_bytecode = True

@@ -1,1 +1,1 @@
-"""Orbital elements, where they come from, and where they put each satellite."""
+"""This package reads, downloads or generates orbital elements, and computes where each satellite is."""

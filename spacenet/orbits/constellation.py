@@ -1,4 +1,4 @@
-"""The satellites of a run and where they are at any time."""
+"""This module holds the satellites of a run, and computes where they are at any time."""
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -14,7 +14,7 @@ from spacenet.orbits.frames import teme_to_ecef_km
 
 
 class Constellation:
-    """Satellites in order of catalogue number. A satellite's index is its position in that order."""
+    """A constellation holds satellites in order of catalogue number, and indexes them in that order."""
 
     def __init__(
         self,
@@ -26,10 +26,14 @@ class Constellation:
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        self.elements = sorted(elements, key=lambda one: one.number)
-        self.numbers: Ints = np.array([one.number for one in self.elements], dtype=np.int64)
-        self.file_position: Ints = np.array([one.file_position for one in self.elements], dtype=np.int64)
-        """Where each satellite's record is in its source, from 0. A run folder's elements.csv keeps it."""
+        self.elements = sorted(elements, key=lambda satellite: satellite.number)
+        self.numbers: Ints = np.array([satellite.number for satellite in self.elements], dtype=np.int64)
+        self.file_position: Ints = np.array(
+            [satellite.file_position for satellite in self.elements], dtype=np.int64
+        )
+        """This is the place of each satellite's record in its source, from 0. A run folder keeps it in
+        elements.csv.
+        """
         self.start = start
         self.synthetic = synthetic
         self.dropped = dict(dropped or {})
@@ -43,15 +47,18 @@ class Constellation:
 
     @cached_property
     def _models(self) -> tuple[list[Satrec], SatrecArray, Lifetimes]:
-        records = [one.satrec() for one in self.elements]
+        records = [satellite.satrec() for satellite in self.elements]
         return records, SatrecArray(records), Lifetimes(self.elements, records, self.start)
 
     def position_teme_km(self, time_s: float, only: Ints | None = None) -> Floats:
-        """One row per satellite, or per index in `only`. NaN from when its orbit decays or turns absurd."""
-        each, records, lifetimes = self._models
+        """Return the positions in SGP4's inertial frame: a row for each satellite, or each index in `only`.
+
+        A satellite's row is NaN from the time at which its orbit decays or becomes absurd.
+        """
+        single_records, records, lifetimes = self._models
         end_s = lifetimes.end_s(time_s)
         if only is not None:
-            records, end_s = SatrecArray([each[index] for index in only.tolist()]), end_s[only]
+            records, end_s = SatrecArray([single_records[index] for index in only.tolist()]), end_s[only]
         errors, positions_km, _ = records.sgp4(
             np.array([self._day]), np.array([self._fraction + time_s / 86400])
         )
@@ -60,12 +67,13 @@ class Constellation:
         return position_km
 
     def position_ecef_km(self, time_s: float, only: Ints | None = None) -> Floats:
+        """Return the positions that `position_teme_km` gives, rotated into the Earth-fixed frame."""
         return teme_to_ecef_km(
             self.position_teme_km(time_s, only), self._day, self._fraction + time_s / 86400
         )
 
     def accounts(self) -> dict[str, object]:
-        """`read = used + dropped`, as the run folder stores it."""
+        """Return the counts of records as the run folder stores them, where `read = used + dropped`."""
         return {"read": len(self) + sum(self.dropped.values()), "used": len(self), "dropped": self.dropped}
 
     def decay_warnings(self, until_s: float) -> list[str]:

@@ -1,4 +1,4 @@
-"""When a satellite's elements stop describing an orbit.
+"""This module finds when a satellite's elements stop describing an orbit.
 
 SGP4 shrinks an orbit by the square of a polynomial in time. After the decay that polynomial turns negative,
 so the satellite rises again and flies off into space, and SGP4 reports no error.
@@ -16,26 +16,29 @@ from spacenet.common.arrays import Floats
 from spacenet.orbits.elements import ABSURD, DECAYED, Elements
 
 LOWEST_PERIGEE_KM = 80.0
-"""About where a re-entering satellite breaks up."""
+"""A re-entering satellite breaks up at about this height."""
 MOST_GROWTH = 1.1
-"""Of the semi-major axis: about 700 km in a low orbit, which no drag term explains."""
+"""The semi-major axis may grow by this factor. That is about 700 km in a low orbit, which no drag term
+explains.
+"""
 FARTHEST_KM = 1.5e6
-"""Beyond this, the Sun holds an object and the Earth does not."""
+"""Beyond this distance, an object orbits the Sun and not the Earth."""
 
 _LOWEST_RADII = 1 + LOWEST_PERIGEE_KM / wgs72.radiusearthkm
-_UNDER_GROUND = 6  # SGP4's error code.
-# Shares of the elements' age at which to test for decay. SGP4 keeps a decayed satellite under ground
-# for longer than it flew, so one of these times finds it there before it rises again.
+_UNDER_GROUND = 6  # This is SGP4's error code for a satellite below the surface.
+# Decay is tested at these shares of the elements' age. SGP4 keeps a decayed satellite under ground for longer
+# than it flew, so one of these times finds the satellite there before it rises again.
 _SHARES_OF_AGE = (0.5, 0.75, 1.0)
 # Decay is tested an hour into a run, which covers most runs, and then at times 30% apart, which is
 # too close to step over the time under ground.
 _FIRST_TEST_S, _TEST_GROWTH = 3600.0, 1.3
-_PRECISION_S = 0.01  # Of the time of decay: a hundredth of the default step.
+_PRECISION_S = 0.01  # The time of decay is found to a hundredth of the default step.
 
 
-def drop_reason_at(one: Elements, instant: datetime) -> str | None:
-    """Why a satellite has no usable orbit at an instant, or None."""
-    record, age_min = one.satrec(), (instant - one.epoch) / timedelta(minutes=1)
+def drop_reason_at(satellite: Elements, instant: datetime) -> str | None:
+    """Return the reason why a satellite has no usable orbit at an instant, or None if it has one."""
+    record = satellite.satrec()
+    age_min = (instant - satellite.epoch) / timedelta(minutes=1)
     for share in _SHARES_OF_AGE:
         if reason := _drop_reason(record, share * age_min):
             return reason
@@ -59,17 +62,20 @@ def _drop_reason(record: Satrec, age_min: float) -> str | None:
 
 
 class Lifetimes:
-    """When each satellite is lost for good. Worked out only as far ahead as anyone has asked."""
+    """This class finds when each satellite is lost for good. It looks only as far ahead as it is asked to."""
 
     def __init__(self, elements: Sequence[Elements], records: Sequence[Satrec], start: datetime) -> None:
         self._records = records
-        self._age_s = [(start - one.epoch).total_seconds() for one in elements]
+        self._age_s = [(start - satellite.epoch).total_seconds() for satellite in elements]
         self._end_s: Floats = np.full(len(records), np.inf)
         self._known_s = 0.0
 
     def end_s(self, until_s: float) -> Floats:
-        """Seconds after the start, and infinite for most. Exact for every end up to `until_s`."""
-        # The tests are at fixed times, so the answer never depends on the order of the questions.
+        """Return when each satellite is lost, in seconds after the start. For most, that is infinity.
+
+        Every loss up to `until_s` is included. A later loss may still show as infinity.
+        """
+        # Decay is tested at fixed times, so the result never depends on the order of the calls.
         while self._known_s < until_s:
             ahead_s = max(_FIRST_TEST_S, _TEST_GROWTH * self._known_s)
             for index in np.flatnonzero(np.isinf(self._end_s)).tolist():

@@ -1,4 +1,4 @@
-"""Downloads, cached so that a server is asked at most once in two hours and work goes on offline."""
+"""Downloads are cached, so that a server is asked at most once in two hours and work goes on offline."""
 
 import contextlib
 import hashlib
@@ -38,21 +38,23 @@ _SMALLEST_LIKELY_SHARE = 0.9
 
 
 class DownloadFailed(Exception):
-    """A request that gave no usable elements. The message is a clause that says why."""
+    """A request gave no usable elements. The message is a clause that says why."""
 
     def __init__(self, cause: str, *, reached: bool = True) -> None:
         super().__init__(cause)
         self.reached = reached
-        """Whether the server saw the request, and so counts it against us."""
+        """This is true if the server saw the request, and so counts it towards its rate limit."""
 
 
 @dataclass(frozen=True)
 class Reply:
-    """The body of a successful HTTP response."""
+    """A reply holds the body of a successful HTTP response."""
 
     body: bytes
     length_known: bool
-    """Without a stated length or chunks, a broken connection looks like the end of the file."""
+    """This is true if the server stated the length or sent chunks. Otherwise a broken connection looks like
+    the end of the file.
+    """
 
 
 def url_of(source: str) -> str:
@@ -74,7 +76,10 @@ def url_of(source: str) -> str:
 
 
 def _celestrak_url(group: str) -> str:
-    """Asks for OMM: CelesTrak leaves out of its TLEs the catalogue numbers that the format cannot hold."""
+    """Return the URL of a CelesTrak group, in the OMM format.
+
+    CelesTrak leaves out of its TLEs the catalogue numbers that a TLE cannot hold.
+    """
     match = re.fullmatch(r"(supplemental/)?([a-z0-9_-]+)", group)
     if not match:
         raise InputError(f"celestrak:{group}: not the name of a group. Write it like celestrak:starlink.")
@@ -91,10 +96,10 @@ def download(url: str) -> Reply:
         with urllib.request.build_opener().open(request, timeout=SILENCE_S) as response:
             return _receive(response, deadline)
     except urllib.error.HTTPError as error:
-        words = _explanation(error)
-        _check_updated(words)
-        said = f": {excerpt(words, 160)}" if words and not words.startswith("<") else ""
-        raise DownloadFailed(f"the server answered {error.code} {error.reason}{said}") from None
+        explanation = _explanation(error)
+        _check_updated(explanation)
+        quoted = f": {excerpt(explanation, 160)}" if explanation and not explanation.startswith("<") else ""
+        raise DownloadFailed(f"the server answered {error.code} {error.reason}{quoted}") from None
     except urllib.error.URLError as error:
         cause = getattr(error.reason, "strerror", None) or error.reason
         raise DownloadFailed(f"cannot reach the server ({cause})", reached=False) from None
@@ -109,21 +114,23 @@ def download(url: str) -> Reply:
 def _receive(response: http.client.HTTPResponse, deadline: float) -> Reply:
     if response.status != 200:
         raise DownloadFailed(f"the server answered {response.status} {response.reason}, not a whole file")
-    stated = getattr(response, "length", None)
+    stated_bytes = getattr(response, "length", None)
     body = bytearray()
-    while max(stated or 0, len(body)) <= MOST_ELEMENT_BYTES:
+    while max(stated_bytes or 0, len(body)) <= MOST_ELEMENT_BYTES:
         if time.monotonic() > deadline:
             raise DownloadFailed(f"timed out: the download took more than {DEADLINE_S:g} s")
         if not (chunk := response.read1(MIB)):
-            if len(body) < (stated or 0):
-                raise DownloadFailed(f"the download was cut short, at {len(body):,} of {stated:,} bytes")
-            return Reply(bytes(body), stated is not None or bool(response.chunked))
+            if len(body) < (stated_bytes or 0):
+                raise DownloadFailed(
+                    f"the download was cut short, at {len(body):,} of {stated_bytes:,} bytes"
+                )
+            return Reply(bytes(body), stated_bytes is not None or bool(response.chunked))
         body += chunk
     raise DownloadFailed(f"the file is larger than the limit of {MOST_ELEMENT_BYTES // MIB} MiB")
 
 
 def _explanation(error: urllib.error.HTTPError) -> str:
-    """CelesTrak explains a refusal in a line of text."""
+    """Return the start of an error's body, where CelesTrak explains a refusal in a line of text."""
     try:
         with error:
             return str(error.read1(400), errors="replace").strip()
@@ -132,14 +139,17 @@ def _explanation(error: urllib.error.HTTPError) -> str:
 
 
 def _check_updated(reply: str) -> None:
-    """CelesTrak's answer to a second download of the same data. Its status may be 403 or 200."""
+    """Raise DownloadFailed if `reply` is CelesTrak's answer to a second download of the same data.
+
+    The text is checked because the status of that answer may be 403 or 200.
+    """
     if "has not updated since" in " ".join(reply.split()):
         raise DownloadFailed(_NOT_UPDATED)
 
 
 @dataclass(frozen=True)
 class _CachedCopy:
-    """The last good download of a source."""
+    """This holds the last good download of a source."""
 
     body: bytes
     records: Records
@@ -147,13 +157,17 @@ class _CachedCopy:
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("SPACENET_CACHE"):
-        return Path(chosen).absolute()
+    if configured := os.environ.get("SPACENET_CACHE"):
+        return Path(configured).absolute()
     base = os.environ.get("XDG_CACHE_HOME", "")
     return (Path(base) if os.path.isabs(base) else caller_home() / ".cache") / "spacenet" / "elements"
 
 
 def fetch_elements(source: str, notes: list[str]) -> Records:
+    """Return the records of a URL or of a CelesTrak group.
+
+    The cached copy is used if it is fresh, or if the download fails.
+    """
     url = url_of(source)
     slug = re.sub(r"[^a-z0-9]+", "-", source.lower().partition("?")[0])[-40:].strip("-")
     path = cache_folder() / f"{slug}-{hashlib.sha256(url.encode()).hexdigest()[:16]}"
@@ -177,7 +191,10 @@ def fetch_elements(source: str, notes: list[str]) -> Records:
 
 
 def _advice(cause: str) -> str:
-    """From the words of the cause, which are all that the marker of a failed request keeps."""
+    """Return what the user should do about a failed download.
+
+    The advice is chosen by the words of the cause, because the marker of a failed request keeps nothing else.
+    """
     if _NOT_UPDATED in cause:
         return "Try again in two hours, or give the file of that earlier download with --elements"
     if re.search(r"answered (403|429|5\d\d)|rate-limit", cause):
@@ -192,7 +209,10 @@ def age_text(age_s: float) -> str:
 
 
 def _refresh(source: str, url: str, path: Path, copy: _CachedCopy | None) -> Records:
-    """Download and store. A marker file keeps a failed request from being repeated within REFRESH_S."""
+    """Download the source, store it in the cache, and return its records.
+
+    A marker file keeps a failed request from being repeated within REFRESH_S.
+    """
     marker = path.with_suffix(".asked")
     with contextlib.suppress(OSError):
         if (age_s := _age_s(marker)) < REFRESH_S:
@@ -217,6 +237,7 @@ def _refresh(source: str, url: str, path: Path, copy: _CachedCopy | None) -> Rec
 
 
 def _checked(reply: Reply, source: str, path: Path, copy: _CachedCopy | None) -> Records:
+    """Return the reply's records, or raise DownloadFailed if the reply is unusable or seems cut short."""
     _check_updated(reply.body[:400].decode(errors="replace"))
     try:
         records = parse_elements(reply.body, source)
@@ -235,7 +256,7 @@ def _checked(reply: Reply, source: str, path: Path, copy: _CachedCopy | None) ->
 
 
 def _read_copy(path: Path, source: str) -> _CachedCopy | None:
-    """None if the copy is missing or damaged."""
+    """Return the cached copy at `path`, or None if it is missing or damaged."""
     try:
         body = read_bytes(path, MOST_ELEMENT_BYTES)
         return _CachedCopy(body, parse_elements(body, source), _age_s(path))
@@ -244,12 +265,18 @@ def _read_copy(path: Path, source: str) -> _CachedCopy | None:
 
 
 def _age_s(path: Path) -> float:
-    """A time far in the future, after a clock was put right, must not keep a copy fresh for ever."""
+    """Return how far the file's modification time is from now, in either direction.
+
+    After a clock is corrected, a time far in the future must not keep a copy fresh for ever.
+    """
     return abs(time.time() - path.stat().st_mtime)
 
 
 def _store(path: Path, data: bytes) -> None:
-    """A new file, then a rename: readers never see a part, and root never writes through a link."""
+    """Write `data` to a new file, and rename that file to `path`.
+
+    Readers then never see a partial file, and root never writes through a symbolic link.
+    """
     partial = path.with_name(f"{path.name}.{os.urandom(4).hex()}.partial")
     try:
         make_folders(path.parent)

@@ -1,4 +1,4 @@
-"""Mean elements, and the account of a source's records: each one is kept, or dropped for a reason."""
+"""This module defines mean elements, and counts which of a source's records are kept or dropped, and why."""
 
 import math
 from collections import Counter
@@ -37,7 +37,7 @@ _BOUNDS = {
 
 @dataclass(frozen=True, slots=True)
 class Elements:
-    """One satellite's mean elements, whatever file or generator they came from."""
+    """These are one satellite's mean elements, whatever file or generator they came from."""
 
     number: int
     name: str
@@ -50,16 +50,19 @@ class Elements:
     mean_anomaly_deg: float
     bstar: float = 0.0
     file_position: int = field(default=0, compare=False)
-    """How many records come before this one in its source, dropped ones included."""
+    """This many records come before this one in its source, dropped ones included."""
 
     @property
     def altitude_km(self) -> float:
-        """The semi-major axis less the equator's radius: for a circular orbit, its height."""
+        """Return the semi-major axis less the equator's radius, which is the height of a circular orbit."""
         rad_per_s = self.mean_motion_rev_per_day * _RAD_PER_MIN_PER_REV_PER_DAY / 60
         return float(math.cbrt(wgs72.mu / rad_per_s**2) - wgs72.radiusearthkm)
 
     def satrec(self) -> Satrec:
-        """SGP4's record. The catalogue number stays outside it, because sgp4 refuses any above 339,999."""
+        """Return SGP4's record of this orbit.
+
+        The catalogue number is left out of it, because the sgp4 library refuses any above 339,999.
+        """
         record = Satrec()
         record.sgp4init(
             WGS72,
@@ -81,26 +84,26 @@ class Elements:
 
 @dataclass
 class Records:
-    """The records of one source: the elements that are kept, and a count of those dropped for each reason."""
+    """This holds one source's records: the elements that are kept, and the count dropped for each reason."""
 
     source: str
     format: str
     elements: list[Elements] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     first_dropped: dict[str, str] = field(default_factory=dict)
-    """For each reason, where to find an example."""
+    """For each reason, this says where to find the first record that was dropped for it."""
     warnings: list[str] = field(default_factory=list)
     read: int = 0
     ends_whole: bool = True
-    """False when the text stops inside a record, as half a download does."""
+    """This is false when the text stops inside a record, as half a download does."""
 
-    def add(self, one: Elements, place: str) -> None:
+    def add(self, satellite: Elements, place: str) -> None:
         for name, (low, high) in _BOUNDS.items():
-            if not low <= getattr(one, name) <= high:
-                self.reject(MALFORMED, f"{place}: {name} cannot be {getattr(one, name)}")
+            if not low <= getattr(satellite, name) <= high:
+                self.reject(MALFORMED, f"{place}: {name} cannot be {getattr(satellite, name)}")
                 return
         self._count()
-        self.elements.append(one)
+        self.elements.append(satellite)
         self.ends_whole = True
 
     def reject(self, reason: str, example: str) -> None:
@@ -114,7 +117,10 @@ class Records:
         self.first_dropped.setdefault(reason, example)
 
     def expect(self, count: int) -> None:
-        """Readers call this with a quick count, so that a huge file is refused before it is parsed."""
+        """Refuse the source if `count` records are past the limit.
+
+        Readers call this with a quick estimate, so that a huge file is refused before it is parsed.
+        """
         if count > MOST_RECORDS:
             raise InputError(f"{self.source}: is past the limit of {MOST_RECORDS:,} records. Give fewer.")
 

@@ -1,4 +1,7 @@
-"""From SGP4's inertial frame (TEME) and from latitude and longitude to the Earth-fixed frame (ECEF)."""
+"""This module converts positions to the Earth-fixed frame (ECEF), from TEME and from latitude and longitude.
+
+TEME is the inertial frame in which SGP4 gives positions.
+"""
 
 import math
 
@@ -14,7 +17,7 @@ _WGS84_ECCENTRICITY_SQUARED = WGS84_FLATTENING * (2 - WGS84_FLATTENING)
 
 
 def teme_to_ecef_km(position_teme_km: Floats, julian_day: float, day_fraction: float) -> Floats:
-    """Rotate by Greenwich mean sidereal time.
+    """Return the positions in the Earth-fixed frame, rotated by Greenwich mean sidereal time.
 
     UTC stands in for UT1 and polar motion is left out. That moves a satellite by at most 0.5 km against
     the ground, less than the error of its elements, and needs no table of Earth orientation.
@@ -27,13 +30,13 @@ def teme_to_ecef_km(position_teme_km: Floats, julian_day: float, day_fraction: f
 
 
 def zenith_ecef(lat_deg: Floats, lon_deg: Floats) -> Floats:
-    """Unit normals of the ellipsoid, from which elevation is measured."""
+    """Return the ellipsoid's unit normal at each place. Elevation angles are measured against it."""
     lat, lon = np.radians(lat_deg), np.radians(lon_deg)
     return np.column_stack((np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)))
 
 
 def angle_between_rad(a: Floats, b: Floats) -> Floats:
-    """Of unit vectors, row by row."""
+    """Return the angle between the unit vectors in each row of `a` and the same row of `b`."""
     angle_rad: Floats = np.arctan2(np.linalg.norm(np.cross(a, b), axis=1), (a * b).sum(axis=1))
     return angle_rad
 
@@ -47,14 +50,14 @@ def geodetic_to_ecef_km(lat_deg: Floats, lon_deg: Floats, height_km: Floats) -> 
 
 
 def geodetic(position_km: Floats) -> tuple[Floats, Floats, Floats]:
-    """Degrees north, degrees east, and kilometres above WGS-84: the inverse of `geodetic_to_ecef_km`."""
+    """Return degrees north, degrees east, and km above WGS-84. This inverts `geodetic_to_ecef_km`."""
     x, y, z = position_km.T
     lat_deg, lon_deg = np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
     height_km = np.zeros(len(x))
     # Each round cuts the error by about the Earth's squared eccentricity, 1/150.
     for _ in range(5):
-        miss_km = position_km - geodetic_to_ecef_km(lat_deg, lon_deg, height_km)
-        north_km = (miss_km * zenith_ecef(lat_deg + 90, lon_deg)).sum(axis=1)
-        height_km = height_km + (miss_km * zenith_ecef(lat_deg, lon_deg)).sum(axis=1)
+        error_km = position_km - geodetic_to_ecef_km(lat_deg, lon_deg, height_km)
+        north_km = (error_km * zenith_ecef(lat_deg + 90, lon_deg)).sum(axis=1)
+        height_km = height_km + (error_km * zenith_ecef(lat_deg, lon_deg)).sum(axis=1)
         lat_deg = lat_deg + np.degrees(north_km / np.linalg.norm(position_km, axis=1))
     return lat_deg, lon_deg, height_km

@@ -1,4 +1,4 @@
-"""From a scenario's `constellation` key to the satellites that it selects, accounting for every record."""
+"""This module turns a scenario's `constellation` key into satellites, and accounts for every record."""
 
 import fnmatch
 import hashlib
@@ -53,14 +53,17 @@ def read_source(spec: ConstellationSpec, notes: list[str]) -> Records:
 def choose_satellites(
     records: Records, spec: ConstellationSpec, start: datetime | None, notes: list[str]
 ) -> Constellation:
-    """Drop from `records` what cannot or should not be used at `start`."""
+    """Return the constellation that is left after dropping what cannot or should not be used at `start`.
+
+    The dropped satellites are removed from `records`, and counted there.
+    """
     matches = _matcher(spec.select) if spec.select else None
     start = start or _median_epoch(list(filter(matches, records.elements)) or records.elements)
     _drop_duplicates(records, start)
     if spec.select and matches:
         _warn_of_missing_numbers(records, spec.select)
-        _drop(records, lambda one: None if matches(one) else NOT_SELECTED)
-    _drop(records, lambda one: drop_reason_at(one, start))
+        _drop(records, lambda satellite: None if matches(satellite) else NOT_SELECTED)
+    _drop(records, lambda satellite: drop_reason_at(satellite, start))
     if spec.select and spec.select.count:
         _draw(records, spec.select.count, spec.select.seed)
     dropped = {reason: records.dropped[reason] for reason in REASONS if records.dropped[reason]}
@@ -75,47 +78,54 @@ def choose_satellites(
 
 
 def _median_epoch(elements: list[Elements]) -> datetime:
-    distinct = {(one.epoch, one.number) for one in elements}
+    distinct = {(satellite.epoch, satellite.number) for satellite in elements}
     return statistics.median_low(epoch for epoch, _ in distinct).replace(microsecond=0)
 
 
 def _drop(records: Records, reason_for: Callable[[Elements], str | None]) -> None:
     kept = []
-    for one in records.elements:
-        if reason := reason_for(one):
-            records.drop(reason, f"satellite {one.number}")
+    for satellite in records.elements:
+        if reason := reason_for(satellite):
+            records.drop(reason, f"satellite {satellite.number}")
         else:
-            kept.append(one)
+            kept.append(satellite)
     records.elements = kept
 
 
 def _drop_duplicates(records: Records, start: datetime) -> None:
     nearest: dict[int, Elements] = {}
-    for one in records.elements:
-        other = nearest.setdefault(one.number, one)
-        if one != other and _is_better(one, other, start):
-            nearest[one.number] = one
-    _drop(records, lambda one: None if nearest[one.number] is one else DUPLICATE)
+    for satellite in records.elements:
+        best = nearest.setdefault(satellite.number, satellite)
+        if satellite != best and _is_better(satellite, best, start):
+            nearest[satellite.number] = satellite
+    _drop(records, lambda satellite: None if nearest[satellite.number] is satellite else DUPLICATE)
 
 
-def _is_better(one: Elements, other: Elements, start: datetime) -> bool:
-    """The epoch nearer the start wins. Ties are broken by content, so the file's order never matters."""
-    if one.epoch != other.epoch:
-        return (abs(one.epoch - start), one.epoch) < (abs(other.epoch - start), other.epoch)
-    return (one.name == str(one.number), repr(one)) < (other.name == str(other.number), repr(other))
+def _is_better(candidate: Elements, rival: Elements, start: datetime) -> bool:
+    """Return whether `candidate` should be kept in place of `rival`, a record of the same satellite.
+
+    The epoch nearer the start wins. Ties are broken by content, so the file's order never matters.
+    """
+    if candidate.epoch != rival.epoch:
+        return (abs(candidate.epoch - start), candidate.epoch) < (abs(rival.epoch - start), rival.epoch)
+    return (candidate.name == str(candidate.number), repr(candidate)) < (
+        rival.name == str(rival.number),
+        repr(rival),
+    )
 
 
 def _draw(records: Records, count: int, seed: int) -> None:
+    """Keep `count` satellites, drawn at random by `seed`, and drop the others."""
     if count > len(records.elements) > 0:
         records.warnings.append(
             f"select.count asks for {count:,} satellites, but only {len(records.elements):,} qualify"
         )
-    drawn = {one.number for one in _draw_order(records.elements, seed)[:count]}
-    _drop(records, lambda one: None if one.number in drawn else NOT_SELECTED)
+    drawn = {satellite.number for satellite in _draw_order(records.elements, seed)[:count]}
+    _drop(records, lambda satellite: None if satellite.number in drawn else NOT_SELECTED)
 
 
 def _warn_of_missing_numbers(records: Records, select: Select) -> None:
-    if missing := _missing_numbers(select, {one.number for one in records.elements}):
+    if missing := _missing_numbers(select, {satellite.number for satellite in records.elements}):
         more = f" and {len(missing) - 10:,} more" if len(missing) > 10 else ""
         listed = ", ".join(map(str, missing[:10]))
         records.warnings.append(f"select.numbers asks for {listed}{more}, which {records.source} lacks")
@@ -149,7 +159,7 @@ def _age_warnings(elements: list[Elements], start: datetime) -> list[str]:
             f"positions are approximate. Start at their epoch with --set start={instant_text(epoch)}, "
             "or use today's elements with --set start=now."
         ]
-    ages = [age for one in elements if (age := abs(one.epoch - start)) >= _STALE]
+    ages = [age for satellite in elements if (age := abs(satellite.epoch - start)) >= _STALE]
     if not ages:
         return []
     return [
@@ -159,35 +169,41 @@ def _age_warnings(elements: list[Elements], start: datetime) -> list[str]:
 
 
 def _matcher(select: Select) -> Callable[[Elements], bool]:
-    """A test of whether a satellite passes every filter but `count`."""
+    """Return a function that tests whether a satellite passes every filter but `count`."""
     names = re.compile("|".join(map(_name_pattern, select.name or ("*",))), re.IGNORECASE)
     ranges = [number_range(text) for text in select.numbers or ()]
     singles = {numbers[0] for numbers in ranges if len(numbers) == 1}
     spans = [numbers for numbers in ranges if len(numbers) > 1]
 
-    def matches(one: Elements) -> bool:
+    def matches(satellite: Elements) -> bool:
         return (
-            (not ranges or one.number in singles or any(one.number in span for span in spans))
-            and _within(one.altitude_km, select.altitude_km)
-            and _within(one.inclination_deg, select.inclination_deg)
-            and names.match(one.name) is not None
+            (not ranges or satellite.number in singles or any(satellite.number in span for span in spans))
+            and _within(satellite.altitude_km, select.altitude_km)
+            and _within(satellite.inclination_deg, select.inclination_deg)
+            and names.match(satellite.name) is not None
         )
 
     return matches
 
 
 def _draw_order(elements: list[Elements], seed: int) -> list[Elements]:
-    """A shuffle by a hash of each number. It is the same for any file order, machine or library version."""
-    return sorted(elements, key=lambda one: hashlib.sha256(f"{seed}:{one.number}".encode()).digest())
+    """Return the satellites shuffled by a hash of each catalogue number.
+
+    The order is the same for any file order, machine or library version.
+    """
+    return sorted(
+        elements, key=lambda satellite: hashlib.sha256(f"{seed}:{satellite.number}".encode()).digest()
+    )
 
 
 def _missing_numbers(select: Select, present: set[int]) -> list[int]:
-    """The numbers asked for singly that are not present. A range is expected to have gaps."""
+    """Return the numbers that are asked for singly and are not present. A range is expected to have gaps."""
     ranges = map(number_range, select.numbers or ())
     return sorted({numbers[0] for numbers in ranges if len(numbers) == 1} - present)
 
 
 def _name_pattern(pattern: str) -> str:
+    """Return a regular expression for a name with wildcards, or else for a whole word within a name."""
     if "*" in pattern or "?" in pattern:
         # Real names hold brackets, as in "STARLINK-11072 [DTC]", so they are not wildcards.
         return fnmatch.translate(pattern.replace("[", "[[]"))
@@ -195,5 +211,6 @@ def _name_pattern(pattern: str) -> str:
 
 
 def _within(value: float, band: tuple[float, float] | None) -> bool:
-    # The slack keeps a Walker shell at 550 km inside [550, 560] after the trip through mean motion.
+    # The slack keeps a Walker shell at 550 km inside [550, 560], despite rounding in the conversion to mean
+    # motion and back.
     return band is None or band[0] - 1e-6 <= value <= band[1] + 1e-6

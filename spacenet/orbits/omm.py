@@ -1,4 +1,7 @@
-"""Orbit Mean-elements Messages (OMM) as CSV, JSON, KVN and XML. Run folders use the CSV."""
+"""This module reads Orbit Mean-elements Messages (OMM) as CSV, JSON, KVN and XML.
+
+It also writes the CSV form, which run folders use.
+"""
 
 import csv
 import io
@@ -37,7 +40,7 @@ NUMBERS = {
     "BSTAR": "bstar",
 }
 REQUIRED = ("NORAD_CAT_ID", "EPOCH", *NUMBERS)
-# Elements of another theory or frame would give a wrong orbit through SGP4, with no sign of it.
+# Elements of another theory or frame would silently give a wrong orbit through SGP4.
 _ASSUMED = {
     "CENTER_NAME": ("earth",),
     "REF_FRAME": ("teme", "temeofdate"),
@@ -54,7 +57,7 @@ _keyword = lru_cache(maxsize=64)(column_key)
 
 KVN_LINE = re.compile(r"^[ \t]*+(?:CCSDS_OMM_VERS|MEAN_MOTION)[ \t]*+=", re.MULTILINE | re.IGNORECASE)
 _KVN_FIRST_KEY = "CCSDS_OMM_VERS"
-_KVN_LINES_PER_RECORD = 28  # About as CelesTrak writes them. Only for the quick count.
+_KVN_LINES_PER_RECORD = 28  # CelesTrak writes about this many. It is only used to estimate the count.
 
 XML_START = re.compile(
     r"^[ \t]*+<(?:\?xml|!--|!DOCTYPE|(?:\w+:)?(?:ndm|omm)\b)", re.MULTILINE | re.IGNORECASE
@@ -63,17 +66,17 @@ XML_START = re.compile(
 
 @lru_cache(maxsize=1024)
 def _field_named(title: str) -> str | None:
-    """The standard's spelling of a field that we read."""
+    """Return the standard's spelling of a field's title, or None if SpaceNet does not read that field."""
     return _FIELDS.get(column_key(title))
 
 
 def _add_message(records: Records, fields: Mapping[str, str], place: str) -> None:
     try:
-        one = _from_fields(fields, records.read)
+        satellite = _from_fields(fields, records.read)
     except ValueError as error:
         records.reject(MALFORMED, f"{place}: {error}")
     else:
-        records.add(one, place)
+        records.add(satellite, place)
 
 
 def _from_fields(fields: Mapping[str, str], file_position: int) -> Elements:
@@ -105,7 +108,10 @@ def _number(fields: Mapping[str, str], key: str) -> float:
 
 
 def _whole_number(fields: Mapping[str, str], key: str) -> int:
-    """A spreadsheet may write 44714 as 44714.0, or as 44,714, which must not become 44.714 or 44."""
+    """Return a field's value as an integer.
+
+    A spreadsheet may write 44714 as 44714.0, or as 44,714, which must not become 44.714 or 44.
+    """
     text = fields[key]
     if text.isdecimal() and len(text) < 20:
         return int(text)
@@ -138,14 +144,14 @@ def read_omm_table(text: str, header: FirstRow, source: str) -> Records:
         elif len(cells) < len(REQUIRED) and (is_comment(cells) or cells[0] in titles):
             continue
         elif is_error_cell(cells[0]) and "FILE_POSITION" not in columns:
-            # That column marks a run folder's own file, where such a name is one that the run used.
+            # A FILE_POSITION column marks a run folder's own file, whose names are those that the run used.
             records.reject(MALFORMED, f"line {line}: {excerpt(cells[0])} is a spreadsheet's error")
         elif not (records.read or any(map(str.isdigit, "".join(cells)))):
-            continue  # A row of units.
+            continue  # This is a row of units.
         elif len(cells) > width:
             records.reject(MALFORMED, f"line {line}: it has {len(cells)} values for {width} columns")
         elif len(cells) < width and line > line_ends and not text.endswith(header.separator):
-            # It may have lost the end of its last number: .12E-3 cut to .12.
+            # The row may have lost the end of its last number, as when .12E-3 is cut to .12.
             records.reject(MALFORMED, f"line {line}: it is cut short")
         else:
             fields = {name: cells[index] for name, index in columns.items() if index < len(cells)}
@@ -168,19 +174,21 @@ def _columns(cells: list[str], place: str) -> dict[str, int]:
 
 
 def omm_csv(elements: Iterable[Elements]) -> str:
-    """Numbers are written in full, so that reading them back gives the very same orbits."""
+    """Return the elements as OMM CSV. Numbers are written in full, so that they read back exactly."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["OBJECT_NAME", "NORAD_CAT_ID", "EPOCH", *NUMBERS, "FILE_POSITION"])
-    for one in elements:
-        epoch = one.epoch.strftime("%Y-%m-%dT%H:%M:%S.%f")
-        numbers = [getattr(one, name) for name in NUMBERS.values()]
-        writer.writerow([text_cell(one.name), one.number, epoch, *numbers, one.file_position])
+    for satellite in elements:
+        epoch = satellite.epoch.strftime("%Y-%m-%dT%H:%M:%S.%f")
+        numbers = [getattr(satellite, name) for name in NUMBERS.values()]
+        writer.writerow(
+            [text_cell(satellite.name), satellite.number, epoch, *numbers, satellite.file_position]
+        )
     return text.getvalue()
 
 
 def read_omm_csv(text: str, source: str = "elements.csv") -> Records:
-    """The elements that `omm_csv` wrote."""
+    """Return the records in a text that `omm_csv` wrote."""
     header = find_header(text)
     return read_omm_table(text, header, source) if header else Records(source, "OMM CSV")
 
@@ -199,7 +207,10 @@ def read_omm_json(text: str, source: str) -> Records:
 
 
 def _json_messages(value: Any, depth: int) -> Iterator[Any]:
-    """In a list that holds messages, everything else counts as a record too, so that none is lost unseen."""
+    """Yield the messages at any depth of a JSON value.
+
+    In a list that holds messages, every other item is yielded too, so that no record is lost uncounted.
+    """
     if _is_message(value):
         yield value
     elif isinstance(value, list) and any(map(_is_message, value)):
@@ -226,16 +237,16 @@ def read_omm_kvn(text: str, source: str) -> Records:
     records.expect(max(text.count(_KVN_FIRST_KEY), text.count("\n") // _KVN_LINES_PER_RECORD))
     fields: dict[str, str] = {}
     first_line, last_key = 0, None
-    for number, line in filled_lines(text):
+    for line_number, line in filled_lines(text):
         key, _, value = line.partition("=")
         name = _field_named(key[:100])
-        # The version can also follow the last value of a file that lacked its line end.
-        begins = _KVN_FIRST_KEY in line[:200].upper() and not line.upper().startswith("COMMENT")
-        if name in fields or (begins and not name):
+        # Where files were joined and one lacked its last line end, the version follows a value on its line.
+        begins_message = _KVN_FIRST_KEY in line[:200].upper() and not line.upper().startswith("COMMENT")
+        if name in fields or (begins_message and not name):
             _end_kvn_message(records, fields, first_line)
             first_line = 0
-        if name or begins:
-            first_line = first_line or number
+        if name or begins_message:
+            first_line = first_line or line_number
         if name:
             # A number may be followed by its unit in brackets. A name may hold brackets of its own.
             value = value.partition(_KVN_FIRST_KEY)[0]
@@ -261,7 +272,7 @@ def read_omm_xml(text: str, start: int, source: str) -> Records:
 
 
 class _OmmXml(XmlReader):
-    """Adds a record for each `segment` element."""
+    """This reader adds a record for each `segment` element."""
 
     def __init__(self, source: str) -> None:
         super().__init__(source)

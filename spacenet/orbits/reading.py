@@ -1,4 +1,4 @@
-"""Elements in any format, told by the content and never by the file's name."""
+"""This module reads elements in any format. It tells the format by the content, never by the file's name."""
 
 from spacenet.errors import InputError
 from spacenet.orbits.elements import Records
@@ -16,11 +16,12 @@ from spacenet.readers.files.json_text import json_start
 from spacenet.readers.files.text import to_text, unrecognised
 from spacenet.readers.limits import MOST_ELEMENT_BYTES
 
-_HEAD = 100_000  # Characters searched for the format: far more than any title, and quick to scan.
+# This many characters are searched for the format: far more than any title, and quick to scan.
+_HEAD = 100_000
 
 
 def parse_elements(data: bytes, source: str) -> Records:
-    """At least one usable record, or an error that says what the data looks like."""
+    """Return the records in `data`. If none is usable, raise an error that says what the data looks like."""
     text = to_text(data, source, MOST_ELEMENT_BYTES)
     records = _read(text, source)
     if records is None or not records.read:

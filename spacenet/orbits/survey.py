@@ -1,4 +1,4 @@
-"""What `spacenet elements` reports about a source, and the shells that it finds there."""
+"""This module makes the report of `spacenet elements` on a source, and finds the source's shells."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -12,7 +12,8 @@ from spacenet.orbits.loading import choose_satellites, read_source
 from spacenet.readers.units import instant_text, parse_instant
 from spacenet.scenario.constellation import SHELL_TOLERANCE, ConstellationSpec
 
-# A shell reaches as far as `select` does around one value, so that its figures select it again.
+# A shell is as wide as the band that `select` takes around one value, so that the reported inclination and
+# altitude select the same shell again.
 _REACH = np.array([SHELL_TOLERANCE["inclination_deg"], SHELL_TOLERANCE["altitude_km"]])
 # Smaller clusters are strays, and would make the list too long to read.
 _FEWEST, _SMALLEST_SHARE = 3, 0.005
@@ -28,7 +29,7 @@ def survey(source: str, start: str | None = None) -> dict[str, Any]:
     notes: list[str] = []
     records = read_source(spec, notes)
     constellation = choose_satellites(records, spec, instant, notes)
-    epochs = [one.epoch.replace(microsecond=0) for one in constellation.elements]
+    epochs = [satellite.epoch.replace(microsecond=0) for satellite in constellation.elements]
     return {
         "source": source,
         "format": records.format,
@@ -44,7 +45,7 @@ def survey(source: str, start: str | None = None) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class FoundShell:
-    """A cluster of satellites with nearly the same inclination and altitude."""
+    """A shell is a cluster of satellites with nearly the same inclination and altitude."""
 
     satellites: int
     inclination_deg: float
@@ -52,18 +53,23 @@ class FoundShell:
 
 
 def find_shells(elements: Sequence[Elements]) -> list[FoundShell]:
-    """Largest first. Each is the fullest cell of a histogram, with the satellites within reach of it.
+    """Return the shells that the satellites form, the largest first.
 
+    Each shell is the fullest remaining cell of a histogram, with the satellites within reach of that cell.
     Splitting at gaps would not do: satellites that are still climbing fill the gaps between real shells.
     """
-    orbits = np.array([(one.inclination_deg, one.altitude_km) for one in elements]).reshape(-1, 2)
+    orbits = np.array([(satellite.inclination_deg, satellite.altitude_km) for satellite in elements]).reshape(
+        -1, 2
+    )
     cell_ids = np.round(orbits / (_REACH / 2)).astype(np.int64) @ np.array([1 << 40, 1])
     fewest = max(min(_FEWEST, len(orbits)), _SMALLEST_SHARE * len(orbits))
     shells = []
     while len(orbits):
         ids, counts = np.unique(cell_ids, return_counts=True)
-        crowd = cell_ids == ids[counts.argmax()]
-        members = crowd | (abs(orbits - np.median(orbits[crowd], axis=0)) <= _REACH).all(axis=1)
+        in_fullest_cell = cell_ids == ids[counts.argmax()]
+        members = in_fullest_cell | (abs(orbits - np.median(orbits[in_fullest_cell], axis=0)) <= _REACH).all(
+            axis=1
+        )
         if members.sum() >= fewest:
             inclination_deg, altitude_km = np.median(orbits[members], axis=0).tolist()
             shells.append(FoundShell(int(members.sum()), round(inclination_deg, 2), round(altitude_km)))

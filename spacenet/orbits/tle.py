@@ -1,4 +1,4 @@
-"""Two- and three-line element sets."""
+"""This module reads two- and three-line element sets (TLEs)."""
 
 import re
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from spacenet.orbits.elements import BAD_CHECKSUM, MALFORMED, Elements, Records
 from spacenet.readers.files.text import clean_name, filled_lines
 
 _LENGTH = 69
-_ORBIT_LENGTH = 63  # Of the second line, without its count of revolutions and its checksum.
+_ORBIT_LENGTH = 63  # The second line is this long without its count of revolutions and its checksum.
 _NUMBER = r"(?:[A-HJ-NP-Z]\d{4}|\d{1,5})"
 TLE_LINE = re.compile(rf"^[ \t]*+[12][ \t]++{_NUMBER}[A-Z]?[ \t][^\n]{{30}}", re.MULTILINE | re.IGNORECASE)
 # The columns are checked here, because sgp4's fast parser silently reads a damaged field as some number.
@@ -37,22 +37,22 @@ def read_tle(text: str, source: str) -> Records:
     records = Records(source, "TLE")
     records.expect(text.count("\n") // 6)
     records.expect(max(text.count("\n1 "), text.count("\n2 ")))
-    name, first, first_number = "", "", 0
-    for number, line in _lines(text, records):
+    name, first, first_line_number = "", "", 0
+    for line_number, line in _lines(text, records):
         kind = _kind(line)
         if kind == "2":
-            _add(records, name, first, line, f"line {first_number if first else number}")
+            _add(records, name, first, line, f"line {first_line_number if first else line_number}")
             name = first = ""
             continue
         if first:
-            records.reject(MALFORMED, f"line {first_number}: no second line follows")
+            records.reject(MALFORMED, f"line {first_line_number}: no second line follows")
             name = first = ""
         if kind == "1":
-            first, first_number = line, number
+            first, first_line_number = line, line_number
         else:
             name = line
     if first:
-        records.reject(MALFORMED, f"line {first_number}: no second line follows")
+        records.reject(MALFORMED, f"line {first_line_number}: no second line follows")
     elif name:
         records.ends_whole = False
     _forget_title(records)
@@ -61,15 +61,16 @@ def read_tle(text: str, source: str) -> Records:
 
 
 def parse_tle(name: str, first: str, second: str, file_position: int = 0) -> Elements:
-    """Raises ValueError with the cause. Checksums are not looked at."""
-    tiny = _TINY_DRAG.search(first)
-    one, two = _FIRST.fullmatch(_without_tiny_drag(first)), _SECOND.fullmatch(second)
-    if not (one and two):
-        raise ValueError(f"its {'second' if one else 'first'} line does not have a TLE's columns")
-    number, year, day, sign, digits, exponent, model = one.groups()
-    if tiny:
-        digits, exponent = tiny[1], f"-{tiny[2]}"
-    if _catalogue_number(number) != _catalogue_number(two[1]):
+    """Return the elements in a TLE's two lines, or raise ValueError with the cause. Checksums are ignored."""
+    tiny_drag = _TINY_DRAG.search(first)
+    first_fields = _FIRST.fullmatch(_without_tiny_drag(first))
+    second_fields = _SECOND.fullmatch(second)
+    if not (first_fields and second_fields):
+        raise ValueError(f"its {'second' if first_fields else 'first'} line does not have a TLE's columns")
+    number, year, day, sign, digits, exponent, model = first_fields.groups()
+    if tiny_drag:
+        digits, exponent = tiny_drag[1], f"-{tiny_drag[2]}"
+    if _catalogue_number(number) != _catalogue_number(second_fields[1]):
         raise ValueError("its two lines are of different satellites")
     if model == _SGP4_XP:
         raise ValueError("these are SGP4-XP elements, which SGP4 cannot propagate")
@@ -81,12 +82,12 @@ def parse_tle(name: str, first: str, second: str, file_position: int = 0) -> Ele
         number=catalogue_number,
         name=clean_name(name.removeprefix("0 ")) or str(catalogue_number),
         epoch=new_year + timedelta(days=_decimal(day) - 1),
-        mean_motion_rev_per_day=_decimal(two[7]),
-        eccentricity=float("0." + two[4].replace(" ", "0")),
-        inclination_deg=_decimal(two[2]),
-        raan_deg=_decimal(two[3]),
-        argument_of_perigee_deg=_decimal(two[5]),
-        mean_anomaly_deg=_decimal(two[6]),
+        mean_motion_rev_per_day=_decimal(second_fields[7]),
+        eccentricity=float("0." + second_fields[4].replace(" ", "0")),
+        inclination_deg=_decimal(second_fields[2]),
+        raan_deg=_decimal(second_fields[3]),
+        argument_of_perigee_deg=_decimal(second_fields[5]),
+        mean_anomaly_deg=_decimal(second_fields[6]),
         bstar=float(f"{sign}0.{digits.replace(' ', '0')}e{exponent.strip() or 0}"),
         file_position=file_position,
     )
@@ -110,10 +111,12 @@ def _decimal(field: str) -> float:
 
 
 def _lines(text: str, records: Records) -> Iterator[tuple[int, str]]:
+    """Yield the number and the text of each line that is not blank or a comment."""
     for index, (number, line) in enumerate(filled_lines(text)):
         records.expect(index // 4)
         if len(line) > _LENGTH and (_SECOND.fullmatch(line[:_LENGTH]) or _FIRST.fullmatch(line[:_LENGTH])):
-            # Joining files that lack a last line end puts the next line here. After a space, it is a remark.
+            # Joining files that lack a last line end puts the next line after this one. Text that follows a
+            # space is only a remark.
             line, rest = line[:_LENGTH], line[_LENGTH:]
             yield number, line
             line = "" if rest[0].isspace() else rest
@@ -122,7 +125,7 @@ def _lines(text: str, records: Records) -> Iterator[tuple[int, str]]:
 
 
 def _kind(line: str) -> str:
-    """`1`, `2` or `name`. A line that was cut short is still a line of elements."""
+    """Return `1`, `2` or `name` for the kind of line. A line that was cut short still counts as 1 or 2."""
     if line[0] in "12" and line[1:2] in (" ", "\t") and (len(line) > 30 or re.match(r".\s+\w\d{4}", line)):
         return line[0]
     return "name"
@@ -132,13 +135,14 @@ def _add(records: Records, name: str, first: str, second: str, place: str) -> No
     if not first:
         records.reject(MALFORMED, f"{place}: no first line comes before it")
         return
-    # A paste would have closed every gap. Padding a line that has lost a zero would pass its checksum.
-    lost_one = {len(first), len(second)} == {_LENGTH - 1, _LENGTH} and "  " in first
-    if not (lost_one or len(first) == len(second) == _LENGTH):
+    # A paste would have closed every gap. So if a double space remains and one line is short by a character,
+    # that character was lost. Such a line is not padded: having lost a zero, it would pass its checksum.
+    lost_a_character = {len(first), len(second)} == {_LENGTH - 1, _LENGTH} and "  " in first
+    if not (lost_a_character or len(first) == len(second) == _LENGTH):
         first, second = _in_columns(first, second)
     first, second = first.upper(), second.upper()
     try:
-        one = parse_tle(name, first, second, records.read)
+        satellite = parse_tle(name, first, second, records.read)
     except ValueError as error:
         records.reject(MALFORMED, f"{place}: {error}")
         return
@@ -146,9 +150,9 @@ def _add(records: Records, name: str, first: str, second: str, place: str) -> No
     if _ORBIT_LENGTH < len(second) < len(first) == _LENGTH:
         records.reject(MALFORMED, f"{place}: one of its lines is cut short")
     elif not all(_checksum_holds(line) for line in (first, second) if len(line) == _LENGTH):
-        records.reject(BAD_CHECKSUM, f"{place}: satellite {one.number}")
+        records.reject(BAD_CHECKSUM, f"{place}: satellite {satellite.number}")
     else:
-        records.add(one, place)
+        records.add(satellite, place)
 
 
 def _checksum_holds(line: str) -> bool:
@@ -156,30 +160,42 @@ def _checksum_holds(line: str) -> bool:
 
 
 def _in_columns(first: str, second: str) -> tuple[str, str]:
-    """Put back the spaces that a paste from a web page ran together. The checksums then test the result."""
-    one, two = first.split(), second.split()
-    if not _FIRST.fullmatch(_without_tiny_drag(first.upper())) and len(one) in (8, 9):
-        designator = one[2] if len(one) == 9 else ""
-        epoch, dot, ddot, bstar, model, serial = one[-6:]
-        first = f"1 {one[1]:>6} {designator:8} {epoch} {dot:>10} {ddot:>8} {bstar:>8} {model} {serial:>5}"
-    if not _SECOND.fullmatch(second.upper()) and len(two) in (8, 9):
-        whole, _, tail = two[7].partition(".")
-        angles = f"{two[2]:>8} {two[3]:>8} {two[4]} {two[5]:>8} {two[6]:>8}"
-        second = f"2 {two[1]:>5} {angles} {whole:>2}.{tail[:8]}{tail[8:] + ''.join(two[8:]):>6}"
+    """Return the lines with the spaces put back that a paste from a web page ran together.
+
+    The caller then tests the result by its checksums.
+    """
+    first_words, second_words = first.split(), second.split()
+    if not _FIRST.fullmatch(_without_tiny_drag(first.upper())) and len(first_words) in (8, 9):
+        designator = first_words[2] if len(first_words) == 9 else ""
+        epoch, dot, ddot, bstar, model, serial = first_words[-6:]
+        first = (
+            f"1 {first_words[1]:>6} {designator:8} {epoch} {dot:>10} {ddot:>8} {bstar:>8} {model} {serial:>5}"
+        )
+    if not _SECOND.fullmatch(second.upper()) and len(second_words) in (8, 9):
+        whole, _, tail = second_words[7].partition(".")
+        inclination, raan, eccentricity, perigee, anomaly = second_words[2:7]
+        angles = f"{inclination:>8} {raan:>8} {eccentricity} {perigee:>8} {anomaly:>8}"
+        second = (
+            f"2 {second_words[1]:>5} {angles} {whole:>2}.{tail[:8]}{tail[8:] + ''.join(second_words[8:]):>6}"
+        )
     return first, second
 
 
 def _forget_title(records: Records) -> None:
-    """In a file without names, a line above the first record is a title."""
-    names = {one.name for one in records.elements if one.name != str(one.number)}
+    """Take back the first satellite's name if no other has one, because that line was the file's title."""
+    names = {satellite.name for satellite in records.elements if satellite.name != str(satellite.number)}
     if len(names) == 1 and len(records.elements) > 1 and records.elements[1].name not in names:
         records.elements = [
-            replace(one, name=str(one.number)) if one.name in names else one for one in records.elements
+            replace(satellite, name=str(satellite.number)) if satellite.name in names else satellite
+            for satellite in records.elements
         ]
 
 
 def _check_count_header(records: Records, text: str) -> None:
-    """Hypatia's files begin with the number of planes and the satellites in each."""
+    """Warn if the file holds fewer satellites than its first line announces.
+
+    Hypatia's files begin with the number of planes and the number of satellites in each.
+    """
     if (header := _COUNT_HEADER.match(text[:200])) and records.read < int(header[1]) * int(header[2]):
         records.warnings.append(
             f"{records.source} announces {header[1]} × {header[2]} satellites, but holds {records.read:,}. "

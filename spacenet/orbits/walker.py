@@ -1,4 +1,4 @@
-"""Walker shells as mean elements, so that they go through SGP4 like real satellites."""
+"""This module makes mean elements for Walker shells, so that they go through SGP4 like real satellites."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,13 +11,13 @@ from spacenet.orbits.elements import Elements
 from spacenet.scenario.constellation import WalkerShell
 
 EPOCH = datetime(2024, 1, 1, tzinfo=UTC)
-"""Fixed, so that a later `start` shows the same constellation at a later time."""
+"""The epoch is fixed, so that a later `start` shows the same constellation at a later time."""
 
 
 def walker_elements(shells: Sequence[WalkerShell]) -> list[Elements]:
-    """Satellites are numbered from 1: shell by shell, plane by plane."""
+    """Return the elements of every satellite, numbered from 1, shell by shell and plane by plane."""
     numbers = count(1)
-    return [one for shell in shells for one in _shell_elements(shell, numbers)]
+    return [satellite for shell in shells for satellite in _shell_elements(shell, numbers)]
 
 
 def _shell_elements(shell: WalkerShell, numbers: Iterator[int]) -> Iterator[Elements]:

@@ -1,4 +1,4 @@
-"""Latitudes and longitudes as people write them: `-33.87`, `33.87 S` or `33°52′12″S`."""
+"""This module reads latitudes and longitudes as people write them: `-33.87`, `33.87 S` or `33°52′12″S`."""
 
 import re
 from typing import Literal
@@ -33,11 +33,12 @@ def parse_longitude_deg(value: object) -> float:
 
 
 def is_angle(text: str) -> bool:
-    # S1 and E12 are far likelier to be names.
+    # A text such as S1 or E12 is far likelier to be a name than an angle.
     return is_number(text) or (_match(text) is not None and not re.fullmatch(r"[A-Za-z]+[ -]?\d+", text))
 
 
 def parse_angle_deg(value: object, axis: Axis) -> float:
+    """Return the angle in degrees, negative to the south and west. Its range is not checked."""
     try:
         return parse_number(str(value))
     except ValueError:

@@ -1,4 +1,8 @@
-"""What every part of the schema shares: the base class, and errors that point at a key."""
+"""Every part of the schema shares this base class, and these errors that point at a key.
+
+They are here because the readers need them too and may not import `spacenet.scenario`: a `Station` is a
+`Section`, and the YAML reader records the line of each key in an `Origin`.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,16 +12,20 @@ from pydantic import BaseModel, ConfigDict
 from spacenet.errors import InputError
 
 KeyPath = tuple[str | int, ...]
+"""The keys and list indices that lead to a value, such as `("events", 0, "at")`."""
 
 
 class Section(BaseModel):
-    """A mapping in a scenario. Fields carry their unit (`duration_s`); aliases give the YAML key."""
+    """A section is a mapping in a scenario.
+
+    A field's name carries its unit (`duration_s`), and its alias is the key in YAML (`duration`).
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
 class KeyProblem(ValueError):
-    """Raised by a check that spans several keys, to point at the one to fix, relative to its section."""
+    """A check that spans several keys raises this to name the key to fix, by its path within the section."""
 
     def __init__(self, path: KeyPath, message: str) -> None:
         super().__init__(message)
@@ -25,22 +33,22 @@ class KeyProblem(ValueError):
 
 
 def as_list(value: Any) -> Any:
-    """For keys that take one value or a list of them."""
+    """Return a list or tuple as it is, and wrap a single value in a list."""
     return value if isinstance(value, list | tuple) else [value]
 
 
 @dataclass
 class Origin:
-    """The file and line that each key of a scenario came from, so that an error can point at it."""
+    """An origin records the file and line that each key came from, so that an error can point at the key."""
 
     file: str = "scenario"
     lines: dict[KeyPath, int] = field(default_factory=dict)
     overridden: set[KeyPath] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
-    """What was decided for the user on the way, such as which city a name means."""
+    """The notes say what loading decided for the user, such as which city a name means."""
 
     def rename(self, renamed: dict[KeyPath, KeyPath]) -> None:
-        """Follow keys to their new names. Each new path differs from the old in its last part alone."""
+        """Move what is recorded of keys to their new names. Only the last part of each path may change."""
         changed = {old: new[-1] for old, new in renamed.items() if old != new}
 
         def moved(path: KeyPath) -> KeyPath:
@@ -65,7 +73,7 @@ class Origin:
         prefixes = [path[:length] for length in range(len(path), 0, -1)]
         if self.is_overridden(path):
             return f"{self.file}, as set on the command line"
-        # Where one mapping stands for a list of one, the file has no index.
+        # Where the file has one mapping in place of a list of one, the recorded path has no index.
         if any(part == 0 and path[: depth + 1] not in self.lines for depth, part in enumerate(path)):
             prefixes.insert(0, tuple(part for part in path if part != 0))
         line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)

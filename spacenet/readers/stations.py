@@ -1,4 +1,8 @@
-"""A ground station, at rest or on a track."""
+"""These classes describe a ground station, at rest or on a track.
+
+They are part of the schema. They are here because the readers of station files return them, and may not
+import `spacenet.scenario`.
+"""
 
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -10,7 +14,7 @@ from spacenet.readers.units import Seconds
 
 LOWEST_M, HIGHEST_M = -500, 20_000
 FASTEST_KMH = 10_000
-"""Three times the fastest aircraft."""
+"""This is about three times the speed of the fastest aircraft."""
 
 _Role = Literal["terminal", "pop", "relay"]
 ROLES: tuple[str, ...] = get_args(_Role)
@@ -28,14 +32,14 @@ _Longitude = Annotated[
 
 
 class Waypoint(Section):
-    """One end of a great circle."""
+    """A waypoint is one end of a great-circle track."""
 
     lat_deg: _Latitude = Field(alias="lat")
     lon_deg: _Longitude = Field(alias="lon")
 
 
 class Track(Section):
-    """How a station moves: through the points of a file, or along a great circle at a steady speed."""
+    """A track moves a station through the points of a file, or along a great circle at a steady speed."""
 
     file: str | None = None
     origin: Waypoint | None = Field(default=None, alias="from")
@@ -46,7 +50,7 @@ class Track(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _written_out(cls, value: Any) -> Any:
+    def _expand_short_form(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
 
     @model_validator(mode="after")
@@ -61,7 +65,7 @@ class Track(Section):
 
 
 class Station(Section):
-    """A place on the WGS-84 ellipsoid, or a track over it."""
+    """A station has a fixed place on the WGS-84 ellipsoid, or follows a track over it."""
 
     lat_deg: _Latitude | None = Field(default=None, alias="lat")
     lon_deg: _Longitude | None = Field(default=None, alias="lon")
@@ -74,7 +78,7 @@ class Station(Section):
 
     @property
     def place(self) -> tuple[float, float, float]:
-        """Latitude, longitude and elevation, of a station that has no track."""
+        """Return the latitude and longitude in degrees and the elevation in metres of a fixed station."""
         assert self.lat_deg is not None
         assert self.lon_deg is not None
         return self.lat_deg, self.lon_deg, self.elevation_m

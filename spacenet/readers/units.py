@@ -1,4 +1,7 @@
-"""Durations and instants, as people write them."""
+"""This module reads durations and instants as people write them, and defines the schema's types for them.
+
+It is here because the readers parse times in files by the same rules, and may not import `spacenet.scenario`.
+"""
 
 import math
 import re
@@ -11,7 +14,7 @@ from spacenet.readers.files.text import excerpt
 from spacenet.readers.limits import FIRST_YEAR, LAST_YEAR, LONGEST_DURATION_S
 
 STORED = "stored"
-"""The context in which a run folder's own scenario is validated."""
+"""A run folder's own scenario is validated with this as pydantic's context."""
 
 _SECONDS_PER_UNIT = {
     **dict.fromkeys(("us", "µs"), 1e-6),
@@ -22,22 +25,24 @@ _SECONDS_PER_UNIT = {
     **dict.fromkeys(("d", "day", "days"), 86400.0),
 }
 _TERM = re.compile(r"\s*((?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?)\s*([a-zµ]+)\s*")
-# All three parts, because 08:23 could be hours and minutes, or minutes and seconds.
+# All three parts are required, because 08:23 could be hours and minutes, or minutes and seconds.
 _CLOCK = re.compile(r"^(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)$")
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?)(?=:))?")
 _DAY_OF_YEAR = re.compile(r"(\d{4})-(\d{3})(?=T|$)")
 
 
 def parse_duration_s(value: object) -> float:
-    """Seconds from `90`, `90s`, `2 min` or `1h30m`."""
+    """Return the seconds in a duration such as `90`, `90s`, `2 min` or `1h30m`."""
     text = str(value.total_seconds() if isinstance(value, timedelta) else value).strip().lower()
     try:
         seconds = float(text)
     except ValueError:
         text = _CLOCK.sub(r"\1h\2m\3s", text) if len(text) < 100 else ""
         terms = _TERM.findall(text)
-        known = terms and not _TERM.sub("", text) and all(unit in _SECONDS_PER_UNIT for _, unit in terms)
-        seconds = sum(float(n) * _SECONDS_PER_UNIT[unit] for n, unit in terms) if known else math.nan
+        is_valid = terms and not _TERM.sub("", text) and all(unit in _SECONDS_PER_UNIT for _, unit in terms)
+        seconds = (
+            sum(float(amount) * _SECONDS_PER_UNIT[unit] for amount, unit in terms) if is_valid else math.nan
+        )
     if not math.isfinite(seconds):
         raise ValueError(f"{excerpt(value)} is not a duration. Write it like 200ms, 90s, 2min or 1h30m")
     if seconds > LONGEST_DURATION_S:
@@ -46,18 +51,18 @@ def parse_duration_s(value: object) -> float:
 
 
 def number_text(value: float) -> str:
-    """A time or other number to nine decimals, with no trailing zeros and no exponent."""
+    """Return a time or other number as text, to nine decimals, with no trailing zeros and no exponent."""
     return f"{value:.9f}".rstrip("0").rstrip(".")
 
 
 def parse_instant(value: object) -> datetime:
-    """A UTC instant from ISO 8601 or `now`."""
+    """Return the UTC instant that an ISO 8601 text or the word `now` names."""
     text = str(value).strip()
     return datetime.now(UTC).replace(microsecond=0) if text.lower() == "now" else parse_date(text)
 
 
 def parse_date(text: str) -> datetime:
-    """A time with no zone is UTC, never the machine's own zone."""
+    """Return a date and time in UTC. A time with no zone is taken as UTC, never as the machine's zone."""
     try:
         try:
             instant = datetime.fromisoformat(text)
@@ -73,7 +78,7 @@ def parse_date(text: str) -> datetime:
 
 
 def _as_iso(text: str) -> str:
-    """The looser forms that YAML, spreadsheets and CCSDS allow."""
+    """Rewrite as ISO 8601 the looser forms of date that YAML, spreadsheets and CCSDS allow."""
     text = re.sub(r" *(UTC|GMT|Z)$", "", text)
     text = re.sub(r"(:\d\d(?:\.\d+)?) *([+-])(\d)(?=:|$)", r"\1\g<2>0\3", text)
     if match := _DAY_OF_YEAR.match(text):
@@ -90,9 +95,10 @@ def instant_text(instant: datetime) -> str:
 
 
 def at_least(least_s: float, *, unless_stored: bool = False) -> AfterValidator:
-    """A lower bound on a duration. As `Field(ge=...)` in a shared type, it would replace a key's own bound.
+    """Return a validator that puts a lower bound on a duration.
 
-    `unless_stored` is for a bound that a release did not enforce, so that its run folders still open.
+    `Field(ge=...)` will not do, because in a shared type it would replace a key's own bound. `unless_stored`
+    is for a bound that a release did not enforce, so that its run folders still open.
     """
 
     def check(seconds: float, info: ValidationInfo) -> float:

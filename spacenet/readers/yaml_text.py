@@ -1,4 +1,4 @@
-"""Reads YAML into plain data, with the line of every key.
+"""This module reads YAML into plain data, with the line of every key, and writes such data as YAML.
 
 Scalars stay text (or None) and the schema gives them their type. YAML's own guesses would turn a
 station called `no` into False, `08:23` into 503 and the key `on` into True.
@@ -27,9 +27,12 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\
 
 
 def read_yaml(text: str, origin: Origin) -> Any:
-    if odd := _UNPRINTABLE.search(text):
-        line = text.count("\n", 0, odd.start()) + 1
-        raise InputError(f"{origin.file}, line {line}: not valid YAML: remove the character {odd[0]!r}.")
+    """Return the data in `text`, and record the line of each key in `origin`."""
+    if unprintable := _UNPRINTABLE.search(text):
+        line = text.count("\n", 0, unprintable.start()) + 1
+        raise InputError(
+            f"{origin.file}, line {line}: not valid YAML: remove the character {unprintable[0]!r}."
+        )
     try:
         return _Builder(yaml.parse(text, Loader=_LOADER), origin).document()
     except yaml.MarkedYAMLError as error:
@@ -49,7 +52,10 @@ def write_yaml(data: Any) -> str:
 
 
 def write_yaml_table(key: str, rows: dict[str, dict[str, Any]]) -> str:
-    """The same data as `write_yaml({key: rows})`, many times quicker: JSON is YAML too."""
+    """Return YAML for the same data as `write_yaml({key: rows})`, but many times faster.
+
+    Each row is written as JSON, which is valid YAML too.
+    """
     encode = json.JSONEncoder(ensure_ascii=False).encode
     lines = [f"  {encode(name)}: {encode(row)}\n" for name, row in rows.items()]
     if max(map(len, rows)) > _LONGEST_KEY:
@@ -58,12 +64,14 @@ def write_yaml_table(key: str, rows: dict[str, dict[str, Any]]) -> str:
 
 
 def _visible(text: str) -> str:
-    """Whatever is invisible is escaped, because reading a file tidies such characters away."""
-    return re.sub(r"[^\n -~]", lambda c: c[0] if c[0].isprintable() else f"\\U{ord(c[0]):08x}", text)
+    """Escape the invisible characters in `text`, because reading the file would tidy them away."""
+    return re.sub(
+        r"[^\n -~]", lambda match: match[0] if match[0].isprintable() else f"\\U{ord(match[0]):08x}", text
+    )
 
 
 class _Dumper(yaml.SafeDumper):
-    """Puts unprintable text in double quotes, the one style of YAML that has escapes."""
+    """This dumper puts unprintable text in double quotes, the only style of YAML that has escapes."""
 
     def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
         return super().represent_scalar(tag, value, style if value.isprintable() else '"')
@@ -76,7 +84,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, origin: Origin) -> Inp
     if error.context_mark and error.context_mark.line != index:
         cause += f", {error.context} from line {error.context_mark.line + 1}"
     if "nesting depth" in cause:
-        # The parser has a limit of its own, which it can meet while it reads ahead of us.
+        # The parser has a nesting limit of its own, which it can reach first because it reads ahead.
         cause = _TOO_DEEP
     elif re.match(r" *\t", line):
         cause = "this line is indented with a tab. Indent with spaces"
@@ -91,7 +99,7 @@ def _line(event: Any) -> int:
 
 @dataclass
 class _Anchored:
-    """The value of an anchor, with how many values and levels each alias of it adds."""
+    """This holds an anchor's value, and the number of values and of levels that each alias of it adds."""
 
     value: Any
     values: int
@@ -99,7 +107,10 @@ class _Anchored:
 
 
 class _Builder:
-    """Builds data from the parser's events, so that limits are checked before memory or stack runs out."""
+    """This class builds data from the parser's events.
+
+    Working from events lets it check the limits before the memory or the stack runs out.
+    """
 
     def __init__(self, events: Iterator[Any], origin: Origin) -> None:
         self._events = events
@@ -128,7 +139,8 @@ class _Builder:
             raise self._error(
                 event, f"YAML reads {excerpt(event.tag)} as a tag. Remove it, or put it in quotes"
             )
-        values_before, deepest_before, self._deepest = self._values, self._deepest, 0
+        values_before, deepest_before = self._values, self._deepest
+        self._deepest = 0
         self._count(event, 1, len(path))
         value = self._build(event, path)
         if event.anchor:

@@ -1,1 +1,5 @@
-"""What the user asked for: the typed schema and how it is loaded."""
+"""This package turns what the user asked for into a checked `Scenario`.
+
+`schema` defines the scenario as a whole, and `loading` builds one from a file, a bundled name or a mapping.
+The files that a scenario points to, such as station lists, are parsed by `spacenet.readers`.
+"""

@@ -1,4 +1,4 @@
-"""The `access` key: how terminals are served, as a profile with any of its parameters overridden."""
+"""The `access` key says how terminals are served. It names a profile, and may override its parameters."""
 
 import json
 import os
@@ -20,7 +20,10 @@ IDEAL = "ideal"
 
 
 class Access(Section):
-    """A terminal's link. The defaults add nothing to a plain station's. A sigma is that of a lognormal."""
+    """These parameters describe a terminal's link. With the defaults, it is the same as a plain station's.
+
+    Each key that ends in `_sigma` is the sigma of a lognormal distribution.
+    """
 
     profile: str = IDEAL
     seed: int = Field(default=0, ge=0)
@@ -53,7 +56,7 @@ class Access(Section):
 
     @property
     def is_timed(self) -> bool:
-        """Whether packets meet anything that a link's plain delay and rate cannot give them."""
+        """Return whether the link adds waits or a queue that a plain delay and rate cannot reproduce."""
         delays = (self.fixed_ms, self.level_ms, self.detour_share * self.detour_ms)
         waits = (self.frame_ms, self.gap_ms, self.hold_ms, self.stalls_per_s * self.stall_ms)
         return any((*delays, *waits, self.queue_s, self.queue_discipline))
@@ -70,56 +73,68 @@ ACCESS_KEYS = [field.alias or name for name, field in Access.model_fields.items(
 
 
 def is_profile_name(profile: object, folder: Path) -> bool:
-    """As against a path from this folder. A misspelt name stays one, for the error's sake."""
+    """Return whether `profile` is the name of a profile, and not a path relative to `folder`.
+
+    A misspelt name still counts as a name, so that the error can suggest the right one.
+    """
     text = str(profile)
     is_known = text.lower() in (IDEAL, *bundled("profiles"))
     return is_known or (text.isalnum() and not os.path.isfile(folder / text))
 
 
 def resolve_access(value: Any, origin: Origin) -> Any:
-    """The profile's parameters under those given. A run folder gives them all, and so needs no file."""
+    """Return the `access` section with its profile's parameters filled in. The keys in `value` win.
+
+    A run folder's scenario gives every key, so it does not need the profile's file.
+    """
     given = {"profile": value} if isinstance(value, str) else value
     if not isinstance(given, dict) or given.keys() >= set(ACCESS_KEYS):
         return given
     profile = given.get("profile", IDEAL)
     if not isinstance(profile, str):
         return given
-    named = bundled("profiles")
+    bundled_profiles = bundled("profiles")
     if profile.lower() == IDEAL:
         return {**given, "profile": IDEAL}
-    if profile.lower() in named:
-        return {**read_profile(named[profile.lower()]), **given, "profile": profile.lower()}
+    if profile.lower() in bundled_profiles:
+        return {**read_profile(bundled_profiles[profile.lower()]), **given, "profile": profile.lower()}
     if not os.path.isfile(profile):
-        hint = choices(Path(profile).stem, [IDEAL, *named])
+        hint = choices(Path(profile).stem, [IDEAL, *bundled_profiles])
         raise origin.error(("access", "profile"), f"there is no profile or file {profile!r}. {hint}")
     return {**read_profile(Path(profile)), **given}
 
 
 def read_profile(path: Path) -> dict[str, Any]:
-    """A file of the keys of `access`. Its own `profile` may name a bundled one to start from."""
+    """Return the checked keys of a profile's file, which has the same keys as `access`.
+
+    The file's own `profile` key may name a bundled profile to start from.
+    """
     origin = Origin(str(path))
     data = read_yaml(read_text(path, MOST_SCENARIO_BYTES), origin)
     if not isinstance(data, Mapping):
         raise InputError(f"{path}: not an access profile, which has keys such as `fixed_ms: 5`.")
-    keys, named = {str(key).lower(): one for key, one in data.items()}, bundled("profiles")
+    keys = {str(key).lower(): value for key, value in data.items()}
+    bundled_profiles = bundled("profiles")
     for key in sorted(keys.keys() - set(ACCESS_KEYS))[:1]:
         raise origin.error((key,), f"not a key of an access profile. {choices(key, ACCESS_KEYS)}")
     if (base := str(keys.pop("profile", IDEAL)).lower()) != IDEAL:
-        if base not in named:
-            raise origin.error(("profile",), f"{base!r} is unknown. {choices(base, [IDEAL, *named])}")
-        keys = read_profile(named[base]) | keys
+        if base not in bundled_profiles:
+            raise origin.error(
+                ("profile",), f"{base!r} is unknown. {choices(base, [IDEAL, *bundled_profiles])}"
+            )
+        keys = read_profile(bundled_profiles[base]) | keys
     try:
         Access.model_validate(keys)
     except ValidationError as error:
-        first = error.errors()[0]
-        cause = first.get("ctx", {}).get("error")
-        at = cause.path if isinstance(cause, KeyProblem) else first["loc"]
-        raise origin.error(at, str(cause or first["msg"].removeprefix("Input "))) from None
+        first_error = error.errors()[0]
+        cause = first_error.get("ctx", {}).get("error")
+        key_path = cause.path if isinstance(cause, KeyProblem) else first_error["loc"]
+        raise origin.error(key_path, str(cause or first_error["msg"].removeprefix("Input "))) from None
     return keys
 
 
 def profile_yaml(access: Access, heading: Sequence[str], fitted: Collection[str]) -> str:
-    """A file that `read_profile` takes, and that says which of its keys were fitted."""
+    """Return the text of a file that `read_profile` accepts, with a comment on each key that was fitted."""
     keys = access.model_dump(mode="json", by_alias=True, exclude={"profile", "seed"})
     lines = [f"# {''.join(filter(str.isprintable, line))}." for line in heading]
     lines += [f"{key}: {json.dumps(value)}{'  # fitted' * (key in fitted)}" for key, value in keys.items()]

@@ -1,4 +1,4 @@
-"""The `constellation` key: a preset, Walker shells or a source of elements, and a selection from it."""
+"""The `constellation` key names a preset, Walker shells or a source of elements, and selects from it."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -12,13 +12,14 @@ from spacenet.readers.limits import MOST_RECORDS
 from spacenet.readers.section import KeyProblem, Section, as_list
 from spacenet.scenario.bundled import bundled
 
-# One value selects a shell. Station-keeping holds its satellites within about this much of it.
+# A single value in `select` stands for a whole shell. Station-keeping holds the shell's satellites within
+# about this much of the value.
 SHELL_TOLERANCE = {"altitude_km": 10.0, "inclination_deg": 0.1}
 _NUMBERS = re.compile(r"(\d{1,9})(?: *- *(\d{1,9}))?")
 
 
 def number_range(text: str) -> range:
-    """The catalogue numbers of `44714` or `44714-44720`."""
+    """Return the catalogue numbers that a text such as `44714` or `44714-44720` names."""
     match = _NUMBERS.fullmatch(text.strip())
     numbers = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
     if not numbers:
@@ -41,7 +42,7 @@ _Band = Annotated[
 
 
 class Select(Section):
-    """Filters on the satellites, which must pass every one given. `count` then draws from those that did."""
+    """A satellite is selected if it passes every filter given. `count` then draws from the selected ones."""
 
     name: _Texts | None = None
     numbers: _Texts | None = None
@@ -52,14 +53,15 @@ class Select(Section):
 
     @field_validator("numbers")
     @classmethod
-    def _are_numbers(cls, texts: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    def _check_numbers(cls, texts: tuple[str, ...] | None) -> tuple[str, ...] | None:
         for text in texts or ():
             number_range(text)
         return texts
 
     @field_validator(*SHELL_TOLERANCE, mode="before")
     @classmethod
-    def _band(cls, value: Any, info: ValidationInfo) -> Any:
+    def _as_band(cls, value: Any, info: ValidationInfo) -> Any:
+        """Return the lowest and highest value that pass. A single value is widened to cover its shell."""
         if value is None:
             return None
         try:
@@ -77,7 +79,10 @@ class Select(Section):
 
 
 class WalkerShell(Section):
-    """A Walker shell. Where `planes` does not divide `satellites`, the first planes hold one more."""
+    """These keys describe one Walker shell.
+
+    Where `planes` does not divide `satellites`, the first planes each hold one more satellite.
+    """
 
     satellites: int = Field(ge=1, le=100_000)
     planes: int = Field(ge=1)
@@ -98,7 +103,7 @@ class WalkerShell(Section):
 
 
 class ConstellationSpec(Section):
-    """Where the satellites come from, and which of them to use."""
+    """These keys say where the satellites come from, and which of them to use."""
 
     name: str | None = None
     shells: tuple[WalkerShell, ...] | None = Field(default=None, min_length=1)
@@ -112,7 +117,10 @@ class ConstellationSpec(Section):
     @model_validator(mode="before")
     @classmethod
     def _expand_preset(cls, value: Any) -> Any:
-        """Expanded here, so that a run folder stores the shells themselves, and outlives a changed preset."""
+        """Replace a preset's name by its shells.
+
+        A run folder then stores the shells themselves, and still repeats after the preset has changed.
+        """
         return preset(value) if isinstance(value, str) else value
 
     @model_validator(mode="after")

@@ -1,4 +1,4 @@
-"""The keys that describe an experiment: `emulation`, `measure` and `events`."""
+"""These keys describe an experiment: `emulation`, `measure` and `events`."""
 
 import contextlib
 from typing import Annotated, Any, Literal, Self
@@ -12,7 +12,7 @@ from spacenet.scenario.network import split_plugin
 
 
 class Loss(Section):
-    """Random loss of each packet, in each direction of each link."""
+    """Each packet is lost at random with this probability, in each direction of each link."""
 
     ground_percent: float = Field(default=0.0, ge=0, le=100)
     isl_percent: float = Field(default=0.0, ge=0, le=100)
@@ -23,7 +23,7 @@ def _routing_name(name: str) -> str:
 
 
 def _cost_policy(value: object) -> object:
-    """One plain complaint, where the union would give one for each of its members."""
+    """Check `cost_updates` with one plain message. Pydantic would give one for each type in the union."""
     if value not in ("needed", "once"):
         with contextlib.suppress(ValueError):
             if parse_duration_s(value) > 0:
@@ -33,7 +33,7 @@ def _cost_policy(value: object) -> object:
 
 
 class Emulation(Section):
-    """Which nodes are emulated, how they route, and how their links are shaped."""
+    """These keys say which nodes are emulated, how they route, and how their links are shaped."""
 
     nodes: Literal["corridor", "all"] = "corridor"
     include: tuple[str, ...] = ()
@@ -66,7 +66,7 @@ class Emulation(Section):
 
     @property
     def ip_versions(self) -> tuple[int, ...]:
-        """Measurements use the first."""
+        """Return the IP versions that the nodes are given. Measurements use the first."""
         return {"v4": (4,), "v6": (6,), "dual": (4, 6)}[self.ip]
 
     @model_validator(mode="after")
@@ -77,7 +77,7 @@ class Emulation(Section):
 
     @model_validator(mode="after")
     def _dead_after_whole_hellos(self) -> Self:
-        """As IS-IS has it."""
+        """Check that the dead interval is a whole number of hello intervals, as IS-IS requires."""
         if self.dead_s is not None and self.dead_s / self.hello_s not in range(2, 101):
             problem = f"should be 2 to 100 whole hellos of {self.hello_s:g}s, such as {4 * self.hello_s:g}s"
             raise KeyProblem(("dead",), problem)
@@ -96,7 +96,7 @@ class Emulation(Section):
 
 
 class Ping(Section):
-    """Round-trip probes on every flow, for the whole run."""
+    """Ping sends round-trip probes on every flow, for the whole run."""
 
     interval_s: Annotated[PositiveSeconds, at_least(0.002, unless_stored=True)] = Field(
         default=0.2, alias="interval"
@@ -104,7 +104,7 @@ class Ping(Section):
 
 
 class Iperf(Section):
-    """One throughput test with iperf3."""
+    """These keys describe one throughput test with iperf3."""
 
     at_s: Seconds = Field(default=10.0, alias="at")
     duration_s: Annotated[PositiveSeconds, at_least(1, unless_stored=True)] = Field(
@@ -119,7 +119,10 @@ class Iperf(Section):
 
     @property
     def congestion_control(self) -> str:
-        """Never the host's default, which would make a scenario measure different things on two machines."""
+        """Return the name of TCP's congestion control, which is CUBIC unless the test names another.
+
+        The host's default is never used: a scenario would then measure different things on two machines.
+        """
         return self.congestion or "cubic"
 
     @model_validator(mode="after")
@@ -130,7 +133,7 @@ class Iperf(Section):
 
 
 class Measure(Section):
-    """What is measured on the flows."""
+    """These keys say what is measured on the flows."""
 
     ping: Ping | None = Ping()
     iperf: tuple[Iperf, ...] = (Iperf(),)
@@ -146,10 +149,11 @@ _KEYS_OF_EVENT = {
     "weather": ({"weather"}, {"for", "loss_db", "rain_mm_h", "rain_height_km"}),
     "run": ({"run", "on"}, set[str]()),
 }
+"""For each kind of event, this holds the keys that the event needs and the keys that it may have."""
 
 
 class Event(Section):
-    """A fault, a spell of bad weather or a command, at a time in the run."""
+    """An event is a fault, a spell of bad weather or a command, at a given time in the run."""
 
     at_s: Seconds = Field(alias="at")
     for_s: PositiveSeconds | None = Field(default=None, alias="for")

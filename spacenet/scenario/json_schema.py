@@ -1,4 +1,4 @@
-"""The scenario's JSON Schema, made from the classes that check a scenario."""
+"""This module makes the scenario's JSON Schema from the classes that check a scenario."""
 
 import json
 from typing import Any
@@ -26,7 +26,11 @@ def json_schema_text() -> str:
 
 
 def _for_yaml(node: Any) -> Any:
-    """Let text be a number too, as an editor types `fail: 48473`. Drop titles, which only repeat the key."""
+    """Return a copy of a part of pydantic's schema, adapted to an editor of YAML.
+
+    Text may also be a number, because an editor reads `fail: 48473` as one. Titles are dropped, because they
+    only repeat the key.
+    """
     if isinstance(node, list):
         return [_for_yaml(item) for item in node]
     if not isinstance(node, dict):
@@ -53,24 +57,24 @@ def _add_short_forms(schema: dict[str, Any]) -> None:
             _TEXT,
             {"type": "array", "minItems": 2, "maxItems": 2},
         ]
-    named = {
+    named_station = {
         **station,
         "properties": {"name": {"type": ["string", "number"]}, **station["properties"]},
         "required": ["name"],
     }
     station["anyOf"] = [{"required": ["lat", "lon"]}, {"required": ["track"]}]
-    by_name = {
+    station_mapping = {
         **keys["stations"],
         "additionalProperties": {"anyOf": [{"$ref": "#/$defs/Station"}, _TEXT, _NULL]},
     }
-    listed = {
+    station_list = {
         "type": "array",
         "minItems": 1,
-        "items": {"anyOf": [_TEXT, named, {**by_name, "maxProperties": 1}]},
+        "items": {"anyOf": [_TEXT, named_station, {**station_mapping, "maxProperties": 1}]},
     }
     keys["stations"] = {
         "description": "Places or cities, or a file's path.",
-        "anyOf": [by_name, listed, _TEXT],
+        "anyOf": [station_mapping, station_list, _TEXT],
     }
     keys["gateways"] = {"anyOf": [*keys["stations"]["anyOf"], {"type": "object", "maxProperties": 0}]}
     keys["access"] = {"anyOf": [keys["access"], _TEXT]}

@@ -1,4 +1,4 @@
-"""The schema's keys: their spelling in any letter case, and pydantic's findings on them as messages."""
+"""This module looks up the schema's keys, folds their letter case, and explains pydantic's errors."""
 
 import typing
 from functools import cache
@@ -13,7 +13,7 @@ from spacenet.scenario.schema import Scenario
 
 _PLACES = (("stations",), ("gateways",))
 
-_MOST_PROBLEMS = 5  # Few enough to fit on one screen.
+_MOST_PROBLEMS = 5  # This many fit on one screen.
 _EXPECTED = {
     "model_type": "a mapping of keys",
     "dict_type": "a mapping",
@@ -24,19 +24,20 @@ _EXPECTED = {
 
 @cache
 def keys_of(model: type[BaseModel]) -> dict[str, Any]:
-    """The type of each key, by its name in YAML."""
+    """Return the type of each of the model's keys, by the key's name in YAML."""
     return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
 
 
 @cache
 def model_in(annotation: Any) -> type[BaseModel] | None:
+    """Return the first model class in a type such as `tuple[Event, ...]`, or None if there is none."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(model_in, typing.get_args(annotation))), None)
 
 
 def is_duration(dotted_key: str) -> bool:
-    """Whether a key is written with a unit of time, and held in seconds."""
+    """Return whether a key is written with a unit of time, and held in seconds."""
     *sections, key = dotted_key.split(".")
     model: type[BaseModel] = Scenario
     for section in sections:
@@ -45,7 +46,7 @@ def is_duration(dotted_key: str) -> bool:
 
 
 def keys_at(path: KeyPath) -> list[str]:
-    """The keys that the mapping at `path` may have."""
+    """Return the keys that the mapping at `path` may have."""
     model: type[BaseModel] = Scenario
     for depth, part in enumerate(path):
         if path[:depth] not in _PLACES:
@@ -54,7 +55,10 @@ def keys_at(path: KeyPath) -> list[str]:
 
 
 def in_lower_case(data: Any, origin: Origin) -> Any:
-    """A copy with the schema's own words in lower case. Names, paths and commands stay as they are."""
+    """Return a copy of `data` with the schema's keys and choices in lower case.
+
+    Names, paths and commands stay as they are.
+    """
     renamed: dict[KeyPath, KeyPath] = {}
 
     def fold(value: Any, annotation: Any, path: KeyPath) -> Any:
@@ -71,8 +75,9 @@ def in_lower_case(data: Any, origin: Origin) -> Any:
         for given, inner in value.items():
             key = str(given).lower() if str(given).lower() in keys else given
             if key in folded:
-                first = origin.lines.get(next((*path, one) for one in value if str(one).lower() == key))
-                where = f", first on line {first}" if first else ""
+                first_spelling = next(spelling for spelling in value if str(spelling).lower() == key)
+                first_line = origin.lines.get((*path, first_spelling))
+                where = f", first on line {first_line}" if first_line else ""
                 raise origin.error((*path, given), f"given twice{where}. Remove one")
             if key != given:
                 renamed[(*path, given)] = (*path, key)
@@ -85,17 +90,21 @@ def in_lower_case(data: Any, origin: Origin) -> Any:
 
 
 def explain(error: ValidationError, origin: Origin) -> InputError:
-    # A misspelt key is also a missing one, and the misspelling is the cause: put it first.
-    found = sorted(error.errors(), key=lambda details: details["type"] != "extra_forbidden")
-    # A list whose every item is wrong is reported as too short too, which would mislead.
-    found = [d for d in found if d["type"] != "too_short" or not d["input"]] or found
-    lines = [origin.describe(*_problem(details)) for details in found[:_MOST_PROBLEMS]]
-    if len(found) > _MOST_PROBLEMS:
-        lines.append(f"... and {len(found) - _MOST_PROBLEMS} more.")
+    """Return an error that gives the file, line, key and cause of pydantic's first few complaints."""
+    # A misspelt key also shows as a missing key. The misspelling is the cause, so it is listed first.
+    problems = sorted(error.errors(), key=lambda details: details["type"] != "extra_forbidden")
+    # When every item of a list is wrong, pydantic also calls the list too short, which would mislead.
+    problems = [
+        details for details in problems if details["type"] != "too_short" or not details["input"]
+    ] or problems
+    lines = [origin.describe(*_problem(details)) for details in problems[:_MOST_PROBLEMS]]
+    if len(problems) > _MOST_PROBLEMS:
+        lines.append(f"... and {len(problems) - _MOST_PROBLEMS} more.")
     return InputError("\n".join(lines))
 
 
 def _problem(details: ErrorDetails) -> tuple[KeyPath, str]:
+    """Return the key that one of pydantic's errors is about, and a message for the user."""
     path, kind, given = details["loc"], details["type"], details["input"]
     context = details.get("ctx", {})
     if kind == "value_error":

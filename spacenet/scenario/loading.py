@@ -1,4 +1,4 @@
-"""From a file or a bundled name, plus `--set` overrides, to a checked scenario; and back to YAML."""
+"""This module loads a scenario, applies `--set` overrides, checks the result, and writes it as YAML."""
 
 import difflib
 import os
@@ -67,7 +67,7 @@ def load_scenario(
 
 
 def scenario_yaml(scenario: Scenario) -> str:
-    """Every key with its value, defaults too, so that a later change of default cannot alter a rerun."""
+    """Return the scenario as YAML. Defaults are written too, so that changing one cannot alter a rerun."""
     data = scenario.model_dump(mode="json", by_alias=True)
     for section in (data["constellation"], *data["stations"].values(), *data["events"]):
         for key in [key for key, value in section.items() if value is None]:
@@ -79,7 +79,11 @@ def scenario_yaml(scenario: Scenario) -> str:
 
 
 def _validated(data: dict[str, Any], origin: Origin, *, stored: bool) -> Scenario:
-    """A run folder keeps values that are refused as new input. An override is new input."""
+    """Return the scenario that `data` describes, or raise an error that names the key at fault.
+
+    If a run folder `stored` the data, it may keep values that are refused as new input. An override is always
+    new input.
+    """
     try:
         return Scenario.model_validate(data)
     except ValidationError as error:
@@ -92,7 +96,7 @@ def _validated(data: dict[str, Any], origin: Origin, *, stored: bool) -> Scenari
 
 
 def _copied(value: Any) -> Any:
-    """Plain dicts and lists of our own, so that the caller's are never changed."""
+    """Return a copy made of plain dicts and lists, so that the caller's data is never changed."""
     if isinstance(value, Mapping):
         return {key: _copied(inner) for key, inner in value.items()}
     return [_copied(item) for item in value] if isinstance(value, list | tuple) else value
@@ -130,6 +134,8 @@ def _without_title(text: str, origin: Origin) -> str:
 
 
 def _make_paths_absolute(data: dict[str, Any], base: Path) -> None:
+    """Replace every path in `data` by an absolute one. A relative path starts from `base`."""
+
     def absolute(path: Any) -> Any:
         is_path = isinstance(path, os.PathLike) or (isinstance(path, str) and path and "\0" not in path)
         return os.path.abspath(base / os.path.expanduser(path)) if is_path else path
@@ -142,7 +148,8 @@ def _make_paths_absolute(data: dict[str, Any], base: Path) -> None:
             track = {"file": place[key]} if isinstance(place[key], str | os.PathLike) else place[key]
             if isinstance(track, dict):
                 place[key] = {
-                    one: absolute(track[one]) if str(one).lower() == "file" else track[one] for one in track
+                    name: absolute(track[name]) if str(name).lower() == "file" else track[name]
+                    for name in track
                 }
     access = data.get("access")
     holder, key = (access, "profile") if isinstance(access, dict) else (data, "access")
@@ -173,22 +180,22 @@ def _make_paths_absolute(data: dict[str, Any], base: Path) -> None:
 
 
 def _places_in(stations: Any) -> Iterator[dict[Any, Any]]:
-    """Every mapping inside `stations`, in whichever form that is written."""
-    inner = stations.values() if isinstance(stations, dict) else stations
-    for one in inner if isinstance(stations, dict | list) else ():
-        if isinstance(one, dict):
-            yield one
-            yield from (place for place in one.values() if isinstance(place, dict))
+    """Yield every mapping inside `stations`, in whichever form the stations are written."""
+    entries = stations.values() if isinstance(stations, dict) else stations
+    for entry in entries if isinstance(stations, dict | list) else ():
+        if isinstance(entry, dict):
+            yield entry
+            yield from (place for place in entry.values() if isinstance(place, dict))
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """Overrides from `KEY=VALUE` texts, where each value is YAML."""
+    """Return the overrides that `KEY=VALUE` texts give. Each value is read as YAML."""
     overrides: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not (equals and key.strip()):
             raise InputError(f"--set {assignment}: write KEY=VALUE, such as emulation.nodes=all.")
-        # They apply in order, so a key given again must move to the end.
+        # Overrides apply in order, so a key that is given again must move to the end.
         overrides.pop(key.strip(), None)
         overrides[key.strip()] = read_yaml(value, Origin(f"--set {key}"))
     return overrides
@@ -209,21 +216,21 @@ def _apply_override(data: dict[str, Any], dotted_key: str, value: Any, origin: O
         section.pop("elements", None)
         section.pop("name", None)
     if path == ("access", "profile") and section.keys() >= set(ACCESS_KEYS):
-        # A run folder spells its profile out, which would hide the new one.
+        # A run folder lists every parameter of its profile, and those values would hide the new profile's.
         section = data["access"] = {"seed": section["seed"]}
     section[path[-1]] = value
     origin.overridden.add(path)
 
 
 def _forget_shells(data: dict[str, Any]) -> None:
-    """Setting `elements` replaces a preset or shells, but keeps `select`."""
+    """Remove the preset or the shells, which setting `elements` replaces. `select` is kept."""
     old = data.get("constellation")
     kept = old.items() if isinstance(old, dict) else ()
     data["constellation"] = {key: value for key, value in kept if key not in ("shells", "name")}
 
 
 def _enter(section: dict[str, Any], path: KeyPath, dotted_key: str, origin: Origin) -> dict[str, Any]:
-    """The mapping at `path`, written out if the scenario has it in a short form."""
+    """Return the mapping at `path`, first expanding it if the scenario has it in a short form."""
     key = str(path[-1])
     inner = section.get(key)
     if path in (("stations",), ("gateways",)) and inner:

@@ -1,4 +1,4 @@
-"""The keys that decide which links exist: `topology`, `ground`, `links` and `radio`."""
+"""These keys decide which links exist: `topology`, `ground`, `links` and `radio`."""
 
 from typing import Any, Literal, Self
 
@@ -9,7 +9,10 @@ from spacenet.readers.units import PositiveSeconds, Seconds
 
 
 class Weights(Section):
-    """w1 and w2 of the paper's Eq. 13. What they leave of 1 rewards keeping a link."""
+    """These are the weights w1 and w2 of the DoTD paper's Eq. 13.
+
+    The remainder, 1 - w1 - w2, is the reward for keeping an existing link.
+    """
 
     capacity: float = Field(default=0.4, ge=0, le=1)
     latency: float = Field(default=0.4, ge=0, le=1)
@@ -22,7 +25,7 @@ class Weights(Section):
 
 
 class Topology(Section):
-    """How the inter-satellite links are chosen."""
+    """These keys say how the inter-satellite links are chosen."""
 
     algorithm: str = "dotd"
     path: str | None = None
@@ -47,32 +50,35 @@ class Topology(Section):
 
 
 def split_plugin(algorithm: str) -> tuple[str, str] | None:
-    """The file and the function of `file.py:function`."""
+    """Return the file and the function of `file.py:function`, or None if the text has another form."""
     file, _, function = algorithm.rpartition(":")
     return (file, function) if file.endswith(".py") and function else None
 
 
 class Ground(Section):
-    """Which satellites a station can use, and which of them it picks."""
+    """These keys say which satellites a station can use, and which of them it picks."""
 
     min_elevation_deg: float = Field(default=25.0, ge=-90, le=90)
     max_range_km: float | None = Field(default=None, gt=0)
     selection: Literal["nearest", "longest", "route"] = "nearest"
     gateway_antennas: int = Field(default=8, ge=1, le=1000)
     fibre_stretch: float = Field(default=1.98, ge=1, le=10)
-    """Light in glass takes 1.47 times as long; the rest, for the cable's route, is from a fit to Starlink."""
+    """Fibre takes this many times as long as light in a vacuum along the great circle. Glass accounts
+    for a factor of 1.47. The rest stands for the cable's detours, and is from a fit to Starlink.
+    """
     fibre_mbps: float = Field(default=10_000.0, ge=0.01, le=100_000)
 
 
 LinkKind = Literal["isl", "ground"]
 LINK_KINDS: tuple[LinkKind, ...] = ("isl", "ground")
 
-# Starlink's, as SpaceX is reported to have given them at SPIE Photonics West 2024.
+# These are the figures for Starlink's lasers, as SpaceX is reported to have given them at SPIE Photonics West
+# 2024.
 _LASER = {"rate_mbps": 100_000.0, "range_km": 5400.0}
 
 
 class LinkSpec(Section):
-    """The model of one kind of link."""
+    """These keys choose the model of one kind of link."""
 
     model: str = "radio"
     rate_mbps: float | None = Field(default=None, gt=0)
@@ -80,13 +86,12 @@ class LinkSpec(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _written_out(cls, value: Any) -> Any:
+    def _expand_short_form(cls, value: Any) -> Any:
         value = {"model": value} if isinstance(value, str) else value
         if not (isinstance(value, dict) and str(value.get("model")).lower() in ("laser", "radio")):
             return value
-        given = {key: one for key, one in value.items() if one is not None} | {
-            "model": value["model"].lower()
-        }
+        given = {key: setting for key, setting in value.items() if setting is not None}
+        given["model"] = value["model"].lower()
         return _LASER | given if given["model"] == "laser" else given
 
     @model_validator(mode="after")
@@ -98,7 +103,7 @@ class LinkSpec(Section):
 
 
 class LinkSpecs(Section):
-    """The link models in orbit and to the ground."""
+    """These keys choose the link models between satellites and to the ground."""
 
     isl: LinkSpec = LinkSpec()
     ground: LinkSpec = LinkSpec()
@@ -108,7 +113,10 @@ class LinkSpecs(Section):
 
 
 class Radio(Section):
-    """The paper's Table I, with a transmit power and a noise temperature, which it does not give."""
+    """These are the radio parameters of the DoTD paper's Table I.
+
+    The transmit power and the noise temperature are additions, since the paper does not give them.
+    """
 
     frequency_ghz: float = Field(default=12.2, gt=0)
     bandwidth_mhz: float = Field(default=100.0, gt=0)

@@ -1,4 +1,4 @@
-"""The scenario as a whole."""
+"""This module defines the scenario as a whole, with the checks that span several of its sections."""
 
 import math
 from itertools import combinations
@@ -34,7 +34,7 @@ _GATEWAY_FIELDS = {"lat_deg", "lon_deg", "elevation_m", "min_elevation_deg", "an
 
 
 class Scenario(Section):
-    """A checked scenario. Its paths are absolute once it has been loaded."""
+    """A scenario holds every checked setting of a run. Its paths are absolute once it has been loaded."""
 
     start: Instant | None = None
     duration_s: PositiveSeconds = Field(default=120.0, alias="duration")
@@ -62,58 +62,64 @@ class Scenario(Section):
 
     @property
     def notes(self) -> list[str]:
-        """What loading decided for the user, such as which city a name means."""
+        """Return what loading decided for the user, such as which city a name means."""
         return self._origin.notes
 
     @property
     def flow_pairs(self) -> tuple[Flow, ...]:
-        """The flows given, or else every pair of stations but relays, and no pair of two PoPs."""
+        """Return the flows that the scenario lists, or by default every pair of stations.
+
+        The default leaves out relays, and pairs in which both ends are points of presence (PoPs).
+        """
         if self.flows is not None:
             return self.flows
         pops = set(self.with_role("pop"))
-        pairs = combinations([name for name, one in self.stations.items() if one.role != "relay"], 2)
+        pairs = combinations([name for name, station in self.stations.items() if station.role != "relay"], 2)
         return tuple(pair for pair in pairs if not pops.issuperset(pair)) if pops else tuple(pairs)
 
     @property
     def places(self) -> dict[str, Station]:
-        """Every node on the ground: the stations, then the gateways."""
+        """Return every node on the ground, by name: first the stations, then the gateways."""
         return self.stations | self.gateways
 
     @property
     def timed_terminals(self) -> list[str]:
-        """Those whose link follows a timetable: that of the access profile, or of a recording."""
+        """Return the terminals whose link follows a timetable, from the access profile or a recording."""
         return [
             name for name in self.with_role("terminal") if self.access.is_timed or self.stations[name].trace
         ]
 
     def with_role(self, role: str) -> list[str]:
-        return [name for name, one in self.stations.items() if one.role == role]
+        return [name for name, station in self.stations.items() if station.role == role]
 
     @property
     def effective_topology(self) -> Topology:
-        """With the shorter of its own range and a laser's."""
+        """Return `topology`, with its range limited to that of any inter-satellite lasers."""
         range_km = min(self.topology.max_range_km, self.links.isl.range_km or math.inf)
         return self.topology.model_copy(update={"max_range_km": range_km})
 
     @property
     def effective_ground(self) -> Ground:
-        """With the shorter of its own range and a laser's."""
+        """Return `ground`, with its range limited to that of any lasers to the ground."""
         ranges_km = filter(None, (self.ground.max_range_km, self.links.ground.range_km))
         return self.ground.model_copy(update={"max_range_km": min(ranges_km, default=None)})
 
     @property
     def loaded_models(self) -> dict[tuple[str, str], Any]:
-        """The user's link models by kind and name, so that each file is loaded once. Copies share them."""
+        """Return the user's link models that are already loaded, by the kind of link and the name.
+
+        Copies of the scenario share this dict, so that each file is loaded once.
+        """
         return self._loaded_models
 
     def error(self, path: KeyPath, problem: str) -> InputError:
-        """An error that names the file, line and key, for checks that only a later layer can make."""
+        """Return an error that names the file, line and key, for checks that only a later layer can make."""
         return self._origin.error(path, problem)
 
     @model_validator(mode="before")
     @classmethod
     def _empty_means_default(cls, data: Any) -> Any:
-        """A section whose keys are all commented out reads as null."""
+        """Drop the sections that are null, as a section is when all its keys are commented out."""
         if isinstance(data, dict):
             return {
                 key: value
@@ -124,27 +130,32 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
-        topology, stations = self.topology, len(self.stations) - len(self.with_role("relay"))
+        topology = self.topology
+        station_count = len(self.stations) - len(self.with_role("relay"))
         steps = math.ceil(self.duration_s / self.step_s - 1e-9)
         counts: dict[KeyPath, tuple[float, str]] = {
             ("duration",): (steps, "steps. Shorten `duration` or lengthen `step`"),
             ("topology", "interval"): (self.duration_s / topology.interval_s, "re-plans. Lengthen it"),
             ("topology", "slot"): (topology.horizon_s / topology.slot_s, "slots in a horizon. Lengthen it"),
         }
-        for path, (count, what) in counts.items():
+        for path, (count, unit_and_fix) in counts.items():
             if count > MOST_STEPS:
-                raise KeyProblem(path, f"{count:,.0f} is past the limit of {MOST_STEPS:,} {what}")
-        flows = stations * (stations - 1) // 2 if self.flows is None else len(self.flows)
-        if flows > MOST_FLOWS or steps * flows > MOST_PATHS:
-            pairs = f" (every pair of {stations:,} stations)" if self.flows is None else ""
+                raise KeyProblem(path, f"{count:,.0f} is past the limit of {MOST_STEPS:,} {unit_and_fix}")
+        flow_count = station_count * (station_count - 1) // 2 if self.flows is None else len(self.flows)
+        if flow_count > MOST_FLOWS or steps * flow_count > MOST_PATHS:
+            pairs = f" (every pair of {station_count:,} stations)" if self.flows is None else ""
             raise KeyProblem(
                 ("stations" if self.flows is None else "flows",),
-                f"{steps:,} steps × {flows:,} flows{pairs} is past the limit of {MOST_PATHS:,} paths or "
+                f"{steps:,} steps × {flow_count:,} flows{pairs} is past the limit of {MOST_PATHS:,} paths or "
                 f"{MOST_FLOWS:,} flows. List fewer `flows`, shorten `duration` or lengthen `step`",
             )
         terminals = set(self.with_role("terminal"))
-        probed = sum(not terminals.isdisjoint(flow) for flow in self.flow_pairs) if terminals else 0
-        if (probes := probed * self.duration_s / (self.measure.ping or Ping()).interval_s) > MOST_PATHS:
+        terminal_flow_count = (
+            sum(not terminals.isdisjoint(flow) for flow in self.flow_pairs) if terminals else 0
+        )
+        if (
+            probes := terminal_flow_count * self.duration_s / (self.measure.ping or Ping()).interval_s
+        ) > MOST_PATHS:
             problem = f"{probes:,.0f} expected probes is past the limit of {MOST_PATHS:,}. Lengthen it"
             raise KeyProblem(("measure", "ping", "interval"), problem)
         return self
@@ -173,28 +184,31 @@ class Scenario(Section):
 
     @model_validator(mode="after")
     def _check_roles(self) -> Self:
-        for name, one in self.stations.items():
+        for name, station in self.stations.items():
             for key, role in (("antennas", "relay"), ("trace", "terminal")):
-                if getattr(one, key) is not None and one.role != role:
+                if getattr(station, key) is not None and station.role != role:
                     raise KeyProblem(("stations", name, key), f"this key needs `role: {role}`")
-            if one.role == "pop" and one.track:
+            if station.role == "pop" and station.track:
                 raise KeyProblem(("stations", name, "track"), "a PoP is on fibre, and cannot move")
-            if one.role == "pop" and not self.gateways:
+            if station.role == "pop" and not self.gateways:
                 problem = "a PoP has no antenna, and is reached by fibre from gateways. Add `gateways`"
                 raise KeyProblem(("stations", name, "role"), problem)
-        for name, one in self.gateways.items():
-            for key in sorted(one.model_dump(exclude_none=True).keys() - _GATEWAY_FIELDS)[:1]:
+        for name, gateway in self.gateways.items():
+            for key in sorted(gateway.model_dump(exclude_none=True).keys() - _GATEWAY_FIELDS)[:1]:
                 raise KeyProblem(("gateways", name, key), "not a key of a gateway. Remove it")
         for index, event in enumerate(self.events):
-            wet = self.stations.get(event.weather or "")
-            if wet and (wet.role == "pop" or wet.trace):
-                what = "replays a recording" if wet.trace else "has no antenna"
-                problem = f"{event.weather} {what}, so weather would change nothing. Name a gateway"
+            affected = self.stations.get(event.weather or "")
+            if affected and (affected.role == "pop" or affected.trace):
+                reason = "replays a recording" if affected.trace else "has no antenna"
+                problem = f"{event.weather} {reason}, so weather would change nothing. Name a gateway"
                 raise KeyProblem(("events", index, "weather"), problem)
         return self
 
     def _check_flows(self, path: KeyPath, flows: tuple[Flow, ...]) -> None:
-        """An end may be a satellite, so the names are checked once the constellation is loaded."""
+        """Check that each flow joins two different nodes and is listed once.
+
+        An end may be a satellite, so the names are checked later, once the constellation is loaded.
+        """
         seen = set()
         for index, flow in enumerate(flows):
             if flow[0] == flow[1]:

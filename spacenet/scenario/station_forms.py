@@ -1,4 +1,4 @@
-"""Brings every way to write `stations` or `gateways` to one: a mapping from names to places."""
+"""This module turns every form of `stations` or `gateways` into a mapping from names to places."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,10 @@ _FORMS = "Write a station as a city, or as NAME: {lat: ..., lon: ...}"
 
 
 def resolve_stations(value: Any, origin: Origin, key: str = "stations") -> Any:
-    """Read a file, name a list's items and look up cities. What is wrong besides is left to the schema."""
+    """Return the stations by name, after reading their file, naming a list's items and looking up cities.
+
+    Any other mistake in them is left for the schema to report.
+    """
     if isinstance(value, str | os.PathLike):
         return _from_file(Path(value), origin, key)
     if not isinstance(value, Mapping | list | tuple):
@@ -31,25 +34,30 @@ def resolve_stations(value: Any, origin: Origin, key: str = "stations") -> Any:
             raise origin.error(path, f"a station needs a name. {_FORMS}")
         if name in stations:
             line = origin.lines.get(paths[name])
-            other = f", on line {line}" if line and (key,) not in origin.overridden else ""
-            raise origin.error(path, f"another station is called {name!r} too{other}. Rename or remove one")
-        stations[name], paths[name] = name if place is None else place, path
+            where = f", on line {line}" if line and (key,) not in origin.overridden else ""
+            raise origin.error(path, f"another station is called {name!r} too{where}. Rename or remove one")
+        stations[name] = name if place is None else place
+        paths[name] = path
     origin.rename({path: (key, name) for name, path in paths.items()})
     return _with_cities(stations, origin, key)
 
 
 def resolve_gateways(value: Any, stations: Mapping[str, Any], origin: Origin) -> dict[str, Any]:
-    """As `stations`. A public list may well name a gateway after the town that a station is named for."""
+    """Return the gateways by name, as `resolve_stations` does, renaming any that has a station's name.
+
+    A public list may well name a gateway after the same town as one of the stations.
+    """
     gateways = resolve_stations(value, origin, "gateways") if value else {}
-    taken, named = {name.casefold() for name in stations}, {}
+    taken = {name.casefold() for name in stations}
+    gateways_by_name = {}
     for given_name, place in gateways.items():
         name = given_name
         while name.casefold() in taken or (name != given_name and name in gateways):
             name += " gateway"
         if name != given_name:
             origin.notes.append(f"Gateway {given_name} is called {name!r}, since a station has its name")
-        named[name] = place
-    return named
+        gateways_by_name[name] = place
+    return gateways_by_name
 
 
 def _from_file(path: Path, origin: Origin, key: str) -> dict[str, Any]:
@@ -62,16 +70,21 @@ def _from_file(path: Path, origin: Origin, key: str) -> dict[str, Any]:
 
 
 def _entries(value: Any, origin: Origin, key: str) -> Iterator[tuple[KeyPath, Any, Any]]:
+    """Yield the key path, the name and the place of each station. The place is None for a bare name."""
     if isinstance(value, Mapping):
         yield from (((key, name), name, place) for name, place in value.items())
         return
     for index, item in enumerate(value):
         path = (key, index)
-        keys = {str(one).lower(): one for one in item} if isinstance(item, Mapping) else {}
+        keys = {str(spelling).lower(): spelling for spelling in item} if isinstance(item, Mapping) else {}
         if isinstance(item, str):
             yield path, item, None
         elif "name" in keys and isinstance(item[keys["name"]], str | int):
-            yield path, item[keys["name"]], {one: item[one] for one in item if one != keys["name"]} or None
+            yield (
+                path,
+                item[keys["name"]],
+                {spelling: item[spelling] for spelling in item if spelling != keys["name"]} or None,
+            )
         elif len(keys) == 1:
             [(name, place)] = item.items()
             yield path, name, place
@@ -88,8 +101,11 @@ def _with_cities(stations: dict[str, Any], origin: Origin, key: str) -> dict[str
 
 
 def resolve_track_ends(stations: dict[str, Any], origin: Origin) -> None:
-    """An end of a great circle may be given as [lat, lon], as a station that stays put, or as a city."""
-    tracks = {name: one.get("track") for name, one in stations.items() if isinstance(one, dict)}
+    """Replace each end of a great-circle track by its `lat` and `lon`.
+
+    An end may be given as [lat, lon], as the name of a fixed station, or as a city.
+    """
+    tracks = {name: entry.get("track") for name, entry in stations.items() if isinstance(entry, dict)}
     fixed = {name.casefold(): stations[name] for name, track in tracks.items() if track is None}
     wanted: dict[KeyPath, str] = {}
     for name, track in tracks.items():
@@ -101,13 +117,16 @@ def resolve_track_ends(stations: dict[str, Any], origin: Origin) -> None:
                 track[end] = {axis: station.get(axis) for axis in ("lat", "lon")}
             elif isinstance(place, str):
                 wanted["stations", name, "track", end] = place
-    for (_, mover, _, side), city in _cities(wanted, origin):
-        origin.notes.append(f"Station {mover} goes {side} {city}")
-        stations[str(mover)]["track"][side] = {"lat": city.lat_deg, "lon": city.lon_deg}
+    for (_, moving_name, _, side), city in _cities(wanted, origin):
+        origin.notes.append(f"Station {moving_name} goes {side} {city}")
+        stations[str(moving_name)]["track"][side] = {"lat": city.lat_deg, "lon": city.lon_deg}
 
 
 def _cities(wanted: Mapping[Any, str], origin: Origin) -> Iterator[tuple[KeyPath, "City"]]:
-    """By the path of the key that names each. The list of cities is loaded only if one is wanted."""
+    """Yield each key path in `wanted` with the city that it names.
+
+    The list of cities is loaded only if a city is wanted.
+    """
     if wanted:
         from spacenet.readers.places.cities import Gazetteer
 
@@ -120,7 +139,7 @@ def _cities(wanted: Mapping[Any, str], origin: Origin) -> Iterator[tuple[KeyPath
 
 
 def match_station_names(data: dict[str, Any]) -> None:
-    """Where the scenario names a station in another letter case, put the station's own spelling."""
+    """Where the scenario names a station in another letter case, substitute the station's own spelling."""
     stations = {**data["stations"], **data.get("gateways", {})}
     spellings: dict[str, list[str]] = {}
     for name in stations:
@@ -144,4 +163,4 @@ def match_station_names(data: dict[str, Any]) -> None:
 
 
 def _mappings(value: Any) -> list[dict[str, Any]]:
-    return [one for one in as_list(value) if isinstance(one, dict)]
+    return [item for item in as_list(value) if isinstance(item, dict)]

@@ -1,4 +1,4 @@
-"""The `traffic` key: the demand between stations that `compare` offers to each topology."""
+"""The `traffic` key gives the demand between stations that `compare` offers to each topology."""
 
 import os
 from collections import Counter
@@ -24,7 +24,7 @@ _MOST_MBPS = 1e12
 
 
 class Traffic(Section):
-    """A model of demand between all the stations, or a list of demands."""
+    """Traffic is either a model of the demand between all the stations, or a list of demands."""
 
     model: Literal["gravity", "uniform"] | None = None
     demands: tuple[tuple[str, str, Annotated[float, Field(ge=0, le=_MOST_MBPS)]], ...] | None = Field(
@@ -42,7 +42,10 @@ class Traffic(Section):
 
 
 def resolve_traffic(value: Any, stations: Collection[str], origin: Origin) -> Any:
-    """Write out a model's name, or read a file, so that a run folder's scenario holds the demands itself."""
+    """Return the `traffic` section in its long form, with the demands of any file that it names.
+
+    A run folder's scenario then holds the demands itself, and does not need the file.
+    """
     keys = {"model": value} if isinstance(value, str) else value
     if not (isinstance(keys, dict) and isinstance(name := keys.get("model"), str)):
         return value

@@ -1,1 +1,4 @@
-"""Files as people save them. Scenarios, station lists and elements are all read through this package."""
+"""This package turns files, however people saved them, into text, tables, JSON or XML.
+
+Scenarios, station lists, recordings and orbital elements are all read through it.
+"""

@@ -1,4 +1,4 @@
-"""The text of a file that may be a ZIP archive: an xlsx workbook, a KMZ, or a zipped file."""
+"""This module reads the text of a file that may be a ZIP archive, as an xlsx workbook or a KMZ is."""
 
 import contextlib
 import csv
@@ -16,15 +16,16 @@ from spacenet.readers.files.text import excerpt, read_bytes, to_text, too_large
 from spacenet.readers.files.xml_text import XmlReader
 from spacenet.readers.limits import MOST_ARCHIVE_MEMBERS, MOST_COLUMNS
 
-_SHEET_ROWS = 1 << 20  # All that the xlsx format has.
+_SHEET_ROWS = 1 << 20  # The xlsx format allows no more rows than this.
 
 
 def read_document(
     path: Path, most_bytes: int, fits: Callable[[str], bool], notes: list[str]
 ) -> tuple[str, str]:
-    """The text, and what to call it in messages. A sheet becomes tab-separated text, a row to a line.
+    """Return the file's text, and what to call the file in messages.
 
-    Of several sheets or files in an archive, the one whose text `fits` is read.
+    A sheet becomes tab-separated text, with a line for each row. Of several sheets or files in an archive,
+    the one whose text `fits` is read.
     """
     data, source = read_bytes(path, most_bytes), str(path)
     if not data.startswith(b"PK\x03\x04"):
@@ -38,17 +39,18 @@ def read_document(
         raise InputError(
             f"{source}: holds {problem}: {_listed(chosen or parts)}. Give one as a file of its own."
         )
-    if others := [name for name in parts if name not in chosen]:
-        notes.append(f"{source}: read {chosen[0]}, and skipped {_listed(others)}")
+    if skipped := [name for name in parts if name not in chosen]:
+        notes.append(f"{source}: read {chosen[0]}, and skipped {_listed(skipped)}")
     return parts[chosen[0]], f"{source}, {chosen[0]}"
 
 
 def _listed(names: Iterable[str]) -> str:
-    first, *others = names
-    return ", ".join([first, *others[:4], *(["..."] if others[4:] else [])])
+    first, *rest = names
+    return ", ".join([first, *rest[:4], *(["..."] if rest[4:] else [])])
 
 
 def _unpack(data: bytes, source: str, most_bytes: int) -> dict[str, str]:
+    """Return the text of each sheet or file in the archive, by a label for messages."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = _members(archive, source, most_bytes)
@@ -60,7 +62,8 @@ def _unpack(data: bytes, source: str, most_bytes: int) -> dict[str, str]:
         for name, content in contents:
             with contextlib.suppress(expat.ExpatError, LookupError, ValueError):  # Pictures are members too.
                 _WorkbookCheck(f"{source}, {name}").parser.Parse(content, True)
-    parts, size = {}, 0
+    parts = {}
+    size = 0
     for name, text in (
         _sheets(data, source, most_bytes) if is_workbook else _files(contents, source, most_bytes)
     ):
@@ -71,7 +74,7 @@ def _unpack(data: bytes, source: str, most_bytes: int) -> dict[str, str]:
 
 
 def _members(archive: zipfile.ZipFile, source: str, most_bytes: int) -> list[zipfile.ZipInfo]:
-    """Those worth reading, once it is certain that they are within the limits."""
+    """Return the archive's members that are worth reading, after checking that they are within the limits."""
     if len(archive.infolist()) > MOST_ARCHIVE_MEMBERS:
         raise InputError(
             f"{source}: is past the limit of {MOST_ARCHIVE_MEMBERS:,} files in an archive. Unpack it."
@@ -80,15 +83,18 @@ def _members(archive: zipfile.ZipFile, source: str, most_bytes: int) -> list[zip
     if names & {"mimetype", "[Content_Types].xml", "Index/Document.iwa"} and "xl/workbook.xml" not in names:
         raise InputError(f"{source}: is an office document, but no xlsx workbook. Save it as xlsx or CSV.")
     members = [
-        one for one in archive.infolist() if one.file_size and not one.filename.startswith("__MACOSX/")
+        member
+        for member in archive.infolist()
+        if member.file_size and not member.filename.startswith("__MACOSX/")
     ]
     # The rest of a KMZ is icons and overlays.
-    members = [one for one in members if one.filename.lower().endswith(".kml")] or members
-    # zipfile stops at a member's stated size, but bounds its memory on the way only with these two methods.
+    members = [member for member in members if member.filename.lower().endswith(".kml")] or members
+    # zipfile stops at a member's stated size, but only with these two methods is its memory bounded while it
+    # unpacks.
     methods = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-    if any(one.flag_bits & 1 or one.compress_type not in methods for one in members):
+    if any(member.flag_bits & 1 or member.compress_type not in methods for member in members):
         raise InputError(f"{source}: is encrypted, or packed by an unusual method. Unpack it.")
-    if sum(one.file_size for one in members) > most_bytes:
+    if sum(member.file_size for member in members) > most_bytes:
         raise too_large(f"{source}, unpacked", most_bytes)
     return members
 
@@ -100,7 +106,10 @@ def _files(contents: list[tuple[str, bytes]], source: str, most_bytes: int) -> I
 
 
 class _WorkbookCheck(XmlReader):
-    """Applies the limits on XML before openpyxl reads it, and refuses a formula that has no stored result."""
+    """This reader checks a workbook's XML against the limits before openpyxl reads it.
+
+    It also refuses a formula that has no stored result.
+    """
 
     _cell: dict[str, str]
     _lacks_result = False
@@ -149,10 +158,11 @@ def _sheet_text(values: Iterable[tuple[object, ...]], source: str, most_bytes: i
                 f"{_SHEET_ROWS:,} rows. Delete the cells out there."
             )
         rows.append(list(map(_cell_text, row)))
-        size, width = size + sum(map(len, rows[-1])), max(width, len(row))
+        size += sum(map(len, rows[-1]))
+        width = max(width, len(row))
         if size + width * len(rows) > most_bytes:
             raise too_large(source, most_bytes)
-    if width == 1:  # A CSV that the spreadsheet did not split into columns.
+    if width == 1:  # This is a CSV that the spreadsheet did not split into columns.
         return "".join(f"{''.join(row)}\n" for row in rows)
     text = io.StringIO()
     csv.writer(text, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in rows)
@@ -161,7 +171,7 @@ def _sheet_text(values: Iterable[tuple[object, ...]], source: str, most_bytes: i
 
 def _cell_text(value: object) -> str:
     if isinstance(value, timedelta):
-        # As the sheet shows it. Degrees, minutes and seconds are often typed as a time.
+        # A time is written as the sheet shows it, since degrees, minutes and seconds are often typed as one.
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     return "" if value is None else " ".join(str(value).split())

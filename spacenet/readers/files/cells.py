@@ -1,4 +1,4 @@
-"""Single values in tables: numbers as people type them, and text that a spreadsheet must not run."""
+"""This module handles single cells: numbers as people type them, and text that a spreadsheet must not run."""
 
 import math
 import re
@@ -9,7 +9,8 @@ from spacenet.readers.files.text import excerpt
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _MINUS_SIGNS = str.maketrans("−–—", "---")
-# The errors of Excel, Sheets and Calc, such as #REF! and Err:502. The words are #N/A in several languages.
+# These are the error values of Excel, Sheets and Calc, such as #REF! and Err:502. The listed words are #N/A
+# in several languages.
 _ERROR_CELL = re.compile(
     r"#[¡¿]?[^\W\d_][\w/.]{1,14}[!?]|#{3,}|Err:\d{3}"
     r"|#(?:N/[ADB]|N\.[AD]\.?|NV|Н/Д|I/T|SAKNAS|PUUTTUU|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI|GETTING_DATA)",
@@ -19,17 +20,17 @@ _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d
 
 
 def text_cell(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    """Return `text` as a cell, with a leading apostrophe if a spreadsheet would run it as a formula."""
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
 
 
 def cell_text(cell: str) -> str:
-    """The inverse of `text_cell`."""
+    """Return a cell's text, without any apostrophe that `text_cell` added."""
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
 def parse_number(text: str) -> float:
-    """A finite number, with a decimal point or a decimal comma."""
+    """Return the finite number that `text` gives, with a decimal point or a decimal comma."""
     try:
         number = float(text)
     except ValueError:
@@ -51,10 +52,11 @@ def is_number(text: str) -> bool:
 
 
 def without_thousands(text: str, decimal_marks: Callable[[], str], *, may_use_commas: bool = False) -> str:
-    """`3,640` is 3640 beside numbers with decimal points, and 3.64 beside decimal commas.
+    """Return the text of a number without its marks for thousands.
 
-    `decimal_marks` gives those that the numbers around it use. It is called only if the text is in doubt.
-    If they show none, a point is a decimal point, unless the file `may_use_commas` for decimals.
+    `3,640` is 3640 beside numbers with decimal points, and 3.64 beside decimal commas. `decimal_marks`
+    returns the marks that the numbers around this one use, and is called only if the text is in doubt. If
+    they show none, a point is a decimal point, unless the file `may_use_commas` for decimals.
     """
     if not (grouped := _THOUSANDS.fullmatch(text)):
         return text
@@ -72,9 +74,10 @@ def is_error_cell(text: str) -> bool:
 
 
 def plain_signs(text: str) -> str:
+    """Return `text` with typographic minus signs and dashes replaced by the ASCII minus."""
     return text.translate(_MINUS_SIGNS)
 
 
 def column_key(title: str) -> str:
-    """`Mean Motion`, `meanMotion` and `MEAN_MOTION` are one column."""
+    """Return a title's letters and digits in lower case, so that `Mean Motion` equals `MEAN_MOTION`."""
     return re.sub(r"[\W_]+", "", title[:100]).casefold()

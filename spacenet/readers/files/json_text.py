@@ -1,4 +1,4 @@
-"""JSON as files hold it: below a title, or several documents one after another."""
+"""This module reads JSON as files hold it: perhaps below a title, or as several documents in a row."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from spacenet.readers.limits import MOST_JSON_CONTAINERS, MOST_JSON_VALUES
 
 _START = re.compile(r'^[ \t]*+(?:\[\s*+[]{["]|\{\s*+["}])', re.MULTILINE)
 _BETWEEN = re.compile(r"[\s,]*")
-_LONGEST_TITLE = 2000  # In characters: about a screenful of text above the JSON.
+_LONGEST_TITLE = 2000  # This many characters are about a screenful of text above the JSON.
 
 
 def json_start(text: str) -> int | None:
@@ -30,9 +30,11 @@ def json_documents(text: str, source: str, decoder: json.JSONDecoder) -> Iterato
         try:
             document, position = decoder.raw_decode(text, position)
         except json.JSONDecodeError as error:
-            cut = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-            cause = "it is cut short. Get it again" if cut else f"{error.msg}. Fix it there"
-            if not cut and text[max(0, error.pos - 200) : error.pos + 1].rstrip("]} \t\n").endswith(","):
+            is_cut_short = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+            cause = "it is cut short. Get it again" if is_cut_short else f"{error.msg}. Fix it there"
+            if not is_cut_short and text[max(0, error.pos - 200) : error.pos + 1].rstrip("]} \t\n").endswith(
+                ","
+            ):
                 cause = "a comma follows the last item. Remove it"
             place = f"line {error.lineno}, column {error.colno}"
             raise InputError(f"{source}, {place}: not valid JSON: {cause}.") from None
@@ -42,12 +44,12 @@ def json_documents(text: str, source: str, decoder: json.JSONDecoder) -> Iterato
 
 
 def text_decoder(**options: Any) -> json.JSONDecoder:
-    """Numbers stay text, as in every other format, so that one parser judges them all."""
+    """Return a decoder that leaves numbers as text, so that one parser judges the numbers of every format."""
     return json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False, **options)
 
 
 def _skip(text: str, position: int, title: str) -> int:
-    """The position of the next document, past commas, spaces and a repeat of the file's title."""
+    """Return the position of the next document, past commas, spaces and a repeat of the file's title."""
     for _ in range(2):
         match = _BETWEEN.match(text, position)
         position = match.end() if match else position

@@ -1,4 +1,4 @@
-"""The one reader of tables: CSV, TSV, aligned text or a sheet, whatever stands above the header.
+"""This module reads every table: CSV, TSV, aligned text or a sheet, whatever stands above the header.
 
     for row in read_table(path, ["time", "mbps|ratembps"], notes):
         time_s, rate_mbps = row.number("time"), row.number("mbps|ratembps")
@@ -30,24 +30,26 @@ from spacenet.readers.files.text import excerpt, pasted_once, unrecognised
 from spacenet.readers.limits import MOST_COLUMNS, MOST_ROW_CHARACTERS, MOST_TABLE_BYTES
 
 Fits = Callable[[list[str]], bool]
-"""A test of a row's cells."""
+"""A function of this type tests whether a row's cells are the ones that the caller is looking for."""
 
 # The comma comes after the separators that files with decimal commas use.
 SEPARATORS = "\t;,|"
-MOST_TITLE_LINES = 100  # Room for a licence notice. It bounds the search in a file that is no table.
+# This leaves room for a licence notice, and bounds the search in a file that is no table.
+MOST_TITLE_LINES = 100
 _TOO_LONG = f"past the limit of {MOST_COLUMNS:,} columns or {MOST_ROW_CHARACTERS:,} letters"
 _LINE = re.compile(r"[^\n]+\n?")
 _UNIT = re.compile(
     r"text|º|(?:deg|degrees?)?[nsew]?|dd?|dms|rad|min(?:ute)?s?|sec(?:ond)?s?|ns|ew|dir|hem(?:isphere)?"
     r"|k?m|met(?:er|re)s|masl|ft|feet|ms|h|[kmg]bps|[kmg]bits|db"
 )
-# Decimals that cannot be thousands: those of 1.5, 0.125 and 1234.567, but not of 1.500.
+# This matches a decimal mark that cannot be a mark for thousands, as in 1.5, 0.125 and 1234.567, but not in
+# 1.500.
 _SURELY_DECIMAL = re.compile(r"-?(?:\d+([.,])(?:\d\d?|\d{4,})|(?:0|\d{4,})([.,])\d{3})")
 
 
 @dataclass(frozen=True)
 class FirstRow:
-    """The first row of a table, which is its header if it has one."""
+    """This is the first row of a table, which is the table's header if it has one."""
 
     line: int
     separator: str
@@ -56,7 +58,7 @@ class FirstRow:
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """One record of a file, with a title for each of its values."""
+    """A row is one record of a file, with a title for each of its values."""
 
     source: str
     line: int
@@ -66,27 +68,30 @@ class Row:
 
     @property
     def has_semicolons(self) -> bool:
-        """Spreadsheets write them between cells where the comma is the decimal mark."""
+        """Return whether semicolons separate the cells, as they do where the comma is the decimal mark."""
         return self.table is not None and self.table.start.separator == ";"
 
     def cell(self, index: int | None) -> str:
-        """Empty if there is no such column, or the row stops short of it."""
+        """Return a cell's text, which is empty if there is no such column or the row stops short of it."""
         text = "" if index is None or index >= len(self.cells) else self.cells[index].strip()
         if is_error_cell(text):
             raise self.error(f"{excerpt(text)} is a spreadsheet's error, not a value. Fix that cell")
         return text
 
     def refuse_error_cells(self) -> None:
-        """For a row that makes no sense: a spreadsheet's error is then the likely cause."""
+        """Raise an error if any cell holds a spreadsheet's error value, such as #REF!.
+
+        Call this for a row that makes no sense, because such a cell is then the likely cause.
+        """
         for index in range(len(self.cells)):
             self.cell(index)
 
     def index(self, column: str) -> int | None:
-        found = _indices(self.titles, column)
-        if len(found) > 1:
-            first, second = (excerpt(self.titles[index]) for index in found[:2])
+        indices = _indices(self.titles, column)
+        if len(indices) > 1:
+            first, second = (excerpt(self.titles[index]) for index in indices[:2])
             raise self.error(f"the columns {first} and {second} mean the same. Remove or rename one")
-        return found[0] if found else None
+        return indices[0] if indices else None
 
     def text(self, column: str) -> str:
         return self.cell(self.index(column))
@@ -100,7 +105,10 @@ class Row:
             raise self.error(f"in column {excerpt(title)}, {error}") from None
 
     def parse_number(self, text: str) -> float:
-        """The table's other numbers tell whether `1,500` has decimals or thousands. Raises ValueError."""
+        """Return the number in `text`, or raise ValueError.
+
+        The table's other numbers tell whether `1,500` has decimals or thousands.
+        """
         table = self.table
         if table and ("," in text or table.start.separator != ","):
             text = without_thousands(text, lambda: table.decimal_mark, may_use_commas=self.has_semicolons)
@@ -111,9 +119,10 @@ class Row:
 
 
 class Table:
-    """The rows from `start` on, less comments, repeated titles and rules.
+    """A table yields the rows from `start` on, without comments, repeated titles and ruled lines.
 
-    `is_header` is None for a table with no header. `expected` then says what a stray line above it is not.
+    `is_header` is None for a table with no header. A stray line above such a table is then an error, whose
+    message says that the line "is neither" `expected`.
     """
 
     def __init__(
@@ -125,9 +134,12 @@ class Table:
         notes: list[str],
         expected: str = "a row nor a known header",
     ) -> None:
-        self.source, self.start = source, start
+        self.source = source
+        self.start = start
         self._text = with_header_apart(text, start) if is_header else text
-        self._is_header, self._notes, self._expected = is_header, notes, expected
+        self._is_header = is_header
+        self._notes = notes
+        self._expected = expected
 
     def __iter__(self) -> Iterator[Row]:
         titles: tuple[str, ...] = ()
@@ -142,34 +154,36 @@ class Table:
             elif follows_header and all(_UNIT.fullmatch(column_key(cell)) for cell in filled):
                 titles = tuple(_with_unit(*pair) for pair in zip_longest(titles, filled, fillvalue=""))
             elif not all(re.fullmatch(r"[-=:]*", cell) for cell in filled):
-                row, follows_header = Row(self.source, line, titles, list(map(cell_text, cells)), self), False
+                row = Row(self.source, line, titles, list(map(cell_text, cells)), self)
+                follows_header = False
                 if titles and len(filled) > len(titles):
                     raise too_wide(row, f"the header has {len(titles)}")
                 yield row
 
     @cached_property
     def decimal_mark(self) -> str:
-        """Empty if the numbers show none, or both."""
+        """Return the decimal mark that the table's numbers use, or "" if they show neither mark or both."""
         cells = (cell for _, cells in rows_from(self._text, self.start, self.source) for cell in cells)
         marks = {match[1] or match[2] for match in map(_SURELY_DECIMAL.fullmatch, cells) if match}
         return marks.pop() if len(marks) == 1 else ""
 
     def _content(self) -> Iterator[tuple[int, list[str]]]:
-        above, commented = self._titles_above(), []
+        titles_above = self._titles_above()
+        commented_lines = []
         for line, cells in rows_from(self._text, self.start, self.source):
             self._refuse_error_cell(line, cells)
-            if line == self.start.line or not (is_comment(cells) or trimmed(cells) in above):
+            if line == self.start.line or not (is_comment(cells) or trimmed(cells) in titles_above):
                 yield line, cells
             elif is_comment(cells) and self._looks_like_data(cells):
-                commented.append(line)
-        if commented:
+                commented_lines.append(line)
+        if commented_lines:
             self._notes.append(
-                f"{self.source}: skipped rows that begin with #: {len(commented):,}, "
-                f"first on line {commented[0]}"
+                f"{self.source}: skipped rows that begin with #: {len(commented_lines):,}, "
+                f"first on line {commented_lines[0]}"
             )
 
     def _titles_above(self) -> list[list[str]]:
-        """Raises if a line above the table may be part of it."""
+        """Return the cells of each line above the table. Raise an error if one may be a row of it."""
         titles = []
         for line, text in lines_above(self._text, self.start):
             cells = _split(text[:MOST_ROW_CHARACTERS], self.start.separator)
@@ -195,18 +209,21 @@ class Table:
 
     @cached_property
     def _numbers_in_a_row(self) -> int:
-        """How many mark a line as data. A title may hold one, so it is two if the rows have as many."""
+        """Return how many numbers mark a line as data.
+
+        A title may hold one number, so the answer is two if the table's rows have that many.
+        """
         top = islice(rows_from(self._text, self.start, self.source), MOST_TITLE_LINES)
         return 1 + any(sum(map(is_number, cells)) > 1 for _, cells in top)
 
     def _refuse_error_cell(self, line: int, cells: list[str]) -> None:
-        """At the start of a row, where it would pass for a comment."""
+        """Raise an error if the row starts with a spreadsheet's error, which would pass for a comment."""
         if cells and not is_comment(cells):
             Row(self.source, line, (), cells).cell(0)
 
 
 def read_table(path: Path, required: Sequence[str], notes: list[str]) -> Iterator[Row]:
-    """The rows, at least one, of a file whose header has the `required` columns."""
+    """Yield the rows of a file whose header has the `required` columns. Having no rows is an error."""
 
     def is_header(cells: list[str]) -> bool:
         return all(_indices(tuple(cells), column) for column in required)
@@ -226,6 +243,7 @@ def read_table(path: Path, required: Sequence[str], notes: list[str]) -> Iterato
 
 
 def read_once(text: str, source: str, notes: list[str]) -> str:
+    """Return the first half of a text that was pasted twice, with a note. Return any other text whole."""
     once = pasted_once(text)
     if once is text or is_number(once):  # `4 4` is one row.
         return text
@@ -234,12 +252,15 @@ def read_once(text: str, source: str, notes: list[str]) -> str:
 
 
 def find_header(text: str, fits: Fits) -> FirstRow | None:
-    """Spaces come last, because a title such as "Latitude and longitude" splits into a header's words."""
+    """Return the first line near the top whose cells fit, trying spaces as the separator last.
+
+    Spaces come last because a title such as "Latitude and longitude" splits into a header's words.
+    """
     return find_start(text, fits) or find_start(text, fits, " ")
 
 
 def find_start(text: str, fits: Fits, separators: str = SEPARATORS) -> FirstRow | None:
-    """The first line near the top whose cells fit, split by any of the separators."""
+    """Return the first line near the top whose cells fit, when split by any of the separators."""
     for number, line in islice(_lines(text), MOST_TITLE_LINES):
         for separator in separators:
             if (
@@ -252,13 +273,13 @@ def find_start(text: str, fits: Fits, separators: str = SEPARATORS) -> FirstRow 
 
 
 def rows_from(text: str, start: FirstRow, source: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells of the first row and all below it, less the empty ones."""
-    begun: list[int] = []
+    """Yield the line number and the cells of the first row and of every row below it that is not empty."""
+    row_line_numbers: list[int] = []
 
     def feed() -> Iterator[str]:
         for number, line in _lines(text):
             if number >= start.line:
-                begun.append(number)
+                row_line_numbers.append(number)
                 if (
                     len(line.rstrip("\n")) > MOST_ROW_CHARACTERS
                     or line.count(start.separator) >= MOST_COLUMNS
@@ -269,26 +290,30 @@ def rows_from(text: str, start: FirstRow, source: str) -> Iterator[tuple[int, li
     try:
         for row in csv.reader(feed(), delimiter=start.separator, skipinitialspace=True):
             # A quote that never closes would swallow the rows below it.
-            if len(begun) > 1 and any(start.separator in cell.partition("\n")[2] for cell in row):
+            if len(row_line_numbers) > 1 and any(start.separator in cell.partition("\n")[2] for cell in row):
                 raise csv.Error("a quote opens here and does not close")
             if any(cells := [cell.strip() for cell in row]):
-                yield begun[0], cells
-            begun.clear()
+                yield row_line_numbers[0], cells
+            row_line_numbers.clear()
     except csv.Error as error:
         raise InputError(
-            f"{source}, line {begun[0]}: not a row of a table: {error}. Fix that line."
+            f"{source}, line {row_line_numbers[0]}: not a row of a table: {error}. Fix that line."
         ) from None
 
 
 def is_comment(cells: list[str]) -> bool:
-    """`#1` is a name, and `#N/A` an error. `####` is a number too wide for its cell if numbers follow it."""
+    """Return whether a row is a comment, which begins with `#`.
+
+    `#1` is a name and `#N/A` is an error, so neither is a comment. Nor is `####` if numbers follow it: a
+    spreadsheet shows that for a number too wide for its cell.
+    """
     if not (cells and cells[0].startswith("#")) or cells[0][1:2].isdigit():
         return False
     return not is_error_cell(cells[0]) or (not cells[0].strip("#") and not any(map(is_number, cells)))
 
 
 def trimmed(cells: Sequence[str]) -> list[str]:
-    """Without the empty cells at the end."""
+    """Return the cells without the empty ones at the end."""
     kept = list(cells)
     while kept and not kept[-1]:
         kept.pop()
@@ -308,7 +333,10 @@ def lines_above(text: str, start: FirstRow) -> list[tuple[int, str]]:
 
 
 def with_header_apart(text: str, start: FirstRow) -> str:
-    """Joining files that lack a last line end leaves a header at the end of a row. Remove it there."""
+    """Return `text` without any copy of the header that is stuck to the end of a row.
+
+    Joining files that lack a last line end leaves such copies.
+    """
     header = next(line for number, line in _lines(text) if number == start.line).strip()
     return re.sub(rf"{re.escape(header)}(?<=[^\s#]{re.escape(header)})$", "", text, flags=re.MULTILINE)
 
@@ -319,14 +347,17 @@ def _indices(titles: tuple[str, ...], column: str) -> list[int]:
 
 
 def _with_unit(title: str, unit: str) -> str:
-    """A row of units below the header becomes part of the titles, as if they read `height ft`."""
+    """Return a title with the unit from the row below the header appended, as in `height ft`."""
     key = column_key(unit)
     says_nothing = key == "text" or (key and re.split(r"[\W_]+", title.lower().rstrip(")]"))[-1] == key)
     return title if says_nothing else f"{title} {unit}".strip()
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that hold something, numbered. They are not stripped: a leading tab is an empty cell."""
+    """Yield each line that is not blank, with its number.
+
+    The lines are not stripped, because a leading tab marks an empty cell.
+    """
     number, position = 1, 0
     for match in _LINE.finditer(text):
         number += text.count("\n", position, match.start())
@@ -339,7 +370,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _unindented(line: str, separator: str) -> str:
-    """Or a quote at the start would be taken for text."""
+    """Return a line without its indentation, after which the csv module would take a quote for text."""
     return line.lstrip(" " if separator == "\t" else " \t")
 
 

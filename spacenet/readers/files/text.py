@@ -1,4 +1,4 @@
-"""From a file's bytes to plain text, or to an error that says what the file looks like."""
+"""This module turns a file's bytes into plain text, or into an error that says what the file looks like."""
 
 import codecs
 import gzip
@@ -34,8 +34,8 @@ _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for by
 _OTHER_CODE_PAGE = re.compile(
     r"[\udc80-\udcff][^\x00-\x7f]{3}|[\udca1-\udcff]{3}"
     r"|(?:[\udc82-\udc9f][^\x00-?]){3}|\udc83[@-~]"  # Shift JIS, whose second bytes are often ASCII.
-    r"|[\udc81\udc8d\udc8f\udc90\udc9d]"  # Not in Windows-1252.
-    r"|[\udc80-\udcff][\u0250-\u07ff]|[\u0250-\u07ff][\udc80-\udcff]"  # Partly UTF-8 by chance.
+    r"|[\udc81\udc8d\udc8f\udc90\udc9d]"  # These bytes are not in Windows-1252.
+    r"|[\udc80-\udcff][\u0250-\u07ff]|[\u0250-\u07ff][\udc80-\udcff]"  # Some bytes form UTF-8 by chance.
 )
 _SPACES, _INVISIBLE = "\u00a0\u2007\u2009\u202f", "\ufeff\u200b\u200e\u200f"
 _FENCE = re.compile(r"^[ \t]*```\w*[ \t]*$", re.MULTILINE)
@@ -69,13 +69,15 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 
 def is_stored(path: Path) -> bool:
-    """Whether a run wrote this file. It must then open, whatever is asked of new input."""
-    is_ours = path.name in ("scenario.yaml", "links.csv", "isls.csv")
-    return is_ours and all(path.with_name(name).is_file() for name in ("summary.json", "elements.csv"))
+    """Return whether a run wrote this file. Such a file must open even if it breaks a rule for new input."""
+    has_run_file_name = path.name in ("scenario.yaml", "links.csv", "isls.csv")
+    return has_run_file_name and all(
+        path.with_name(name).is_file() for name in ("summary.json", "elements.csv")
+    )
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
-    """Bounded, so that a device or a pipe that never ends is refused like any large file."""
+    """Return a file's bytes, up to a limit. An endless device or pipe is refused like any large file."""
     try:
         with path.open("rb") as file:
             return read_at_most(file, str(path), most_bytes)
@@ -99,7 +101,7 @@ def too_large(source: str, most_bytes: int) -> InputError:
 
 
 def to_text(data: bytes, source: str, most_bytes: int) -> str:
-    """Unpack, decode and tidy. Lines keep their numbers and end in a line feed alone."""
+    """Return `data` unpacked, decoded and tidied. Lines keep their numbers and end in a line feed alone."""
     if data.startswith(b"\x1f\x8b"):
         data = _gunzip(data, source, most_bytes)
     for start, kind in _OTHER_KINDS.items():
@@ -122,7 +124,7 @@ def to_text(data: bytes, source: str, most_bytes: int) -> str:
 
 
 def unrecognised(text: str, source: str, wanted: str) -> InputError:
-    """The error for text that holds nothing of what was `wanted`."""
+    """Return the error for a text that holds nothing of what was `wanted`."""
     start = excerpt(text, 160)
     if _RATE_LIMIT.search(text[:2000]):
         return InputError(
@@ -133,13 +135,13 @@ def unrecognised(text: str, source: str, wanted: str) -> InputError:
 
 
 def excerpt(value: object, length: int = 40) -> str:
-    """Quoted, short and on one line, for a message."""
+    """Return `value` for use in a message: quoted, shortened and on one line."""
     text = " ".join(str(value)[: 20 * length].split())
     return repr(text if len(text) <= length else text[:length] + "...")
 
 
 def filled_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Lines that hold something, stripped, each with its number."""
+    """Yield the number and the stripped text of each line that is not blank."""
     number, position = 1, 0
     for match in _FILLED_LINE.finditer(text):
         number += text.count("\n", position, match.start())
@@ -152,14 +154,14 @@ def line_at(text: str, position: int) -> int:
 
 
 def pasted_once(text: str) -> str:
-    """The first half of a text that is the same thing twice."""
+    """Return the first half of a text that is the same thing twice, and any other text as it is."""
     body = text.strip()
     first, second = body[: len(body) // 2].rstrip(), body[len(body) // 2 :].lstrip()
     return text[: text.find(first) + len(first)] + "\n" if first == second else text
 
 
 def clean_name(name: str) -> str:
-    """One line of visible text, in one Unicode form, so that names that look alike are equal."""
+    """Return a name as one line of visible text in one Unicode form, so that look-alike names are equal."""
     if not (name.isascii() and name.isprintable()):
         name = unicodedata.normalize("NFC", _CONTROLS.sub("", name))
     return " ".join(name.split())

@@ -1,4 +1,4 @@
-"""The time of a row in a table: a date, Unix time, or seconds from a start."""
+"""This module reads the time of a row in a table: a date, Unix time, or seconds from a start."""
 
 import re
 from functools import lru_cache
@@ -10,7 +10,7 @@ from spacenet.readers.limits import LAST_YEAR, LONGEST_DURATION_S
 from spacenet.readers.units import parse_date, parse_duration_s
 
 SECONDS_PER = {"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-"""By the unit's name as `column_key` spells it."""
+"""This gives the seconds in each unit, by the unit's name as `column_key` spells it."""
 
 _STEM = (
     r"(?:sen[dt]|start|gps|utc|base|local)?(?:date)?(?:time(?:stamp)?|unix(?:time)?|epoch)(?:start|utc|gmt|iso|z)?"
@@ -19,19 +19,19 @@ _STEM = (
 _UNIT = r"(ns|us|μs|ms|min|h)|millis(?:econds)?|minutes|hours|s|secs?|seconds"
 _DATE = r"date(?:utc)?|day"
 TIME = rf"time|(?:{_STEM})(?:{_UNIT})?|seconds|{_DATE}"
-"""A column for `read_table`."""
+"""This pattern matches the title of a column of times, and can be given to `read_table`."""
 
 _LONG_UNITS = {"millis": "ms", "milliseconds": "ms", "minutes": "min", "hours": "h"}
 _LAST_UNIX_S = (LAST_YEAR + 1 - 1970) * 365.2425 * 86_400
 
 
 def is_dated(time_s: float) -> bool:
-    """Whether this is Unix time. No run is long enough for seconds from its start to be mistaken for that."""
+    """Return whether `time_s` is Unix time. No run lasts long enough for its own times to be this large."""
     return time_s > LONGEST_DURATION_S
 
 
 def time_of(row: Row) -> float:
-    """In seconds. Of several columns of times, the first counts. A column of dates goes with it."""
+    """Return the row's time in seconds, from its first column of times, joined with any column of dates."""
     times, dates = _columns(row.titles)
     index = (times or dates)[0]
     text = row.cell(index)
@@ -46,7 +46,7 @@ def time_of(row: Row) -> float:
 
 
 def parse_time_s(text: str) -> float:
-    """Unix time from a date, or seconds from a duration such as `90s` or `0:01:30`."""
+    """Return Unix time for a date, or the seconds in a duration such as `90s` or `0:01:30`."""
     if not text:
         raise ValueError("the time is missing")
     try:
@@ -63,8 +63,11 @@ def _in_seconds(value: float, key: str) -> float:
     if match and (unit := match[1]) and key not in ("ts", "times", "timestamps"):
         seconds = value * SECONDS_PER.get(_LONG_UNITS.get(unit, unit), 1.0)
     else:
-        # With no unit, its size tells Unix time in seconds from that in ms, µs or ns.
-        seconds = next((value / per for per in (1, 1e3, 1e6, 1e9) if value / per < _LAST_UNIX_S), value)
+        # With no unit, the value's size tells whether it is Unix time in seconds, ms, µs or ns.
+        seconds = next(
+            (value / per_second for per_second in (1, 1e3, 1e6, 1e9) if value / per_second < _LAST_UNIX_S),
+            value,
+        )
     if not -LONGEST_DURATION_S <= seconds < _LAST_UNIX_S:
         raise ValueError(f"{value:g} is no time in that unit. Put the right unit in the title, as in time_ms")
     return seconds
@@ -72,6 +75,7 @@ def _in_seconds(value: float, key: str) -> float:
 
 @lru_cache(maxsize=64)
 def _columns(titles: tuple[str, ...]) -> tuple[list[int], list[int]]:
+    """Return the indices of the columns of times, and those of the columns of dates."""
     keys = {index: key for index, key in enumerate(map(column_key, titles)) if re.fullmatch(TIME, key)}
     dates = [index for index, key in keys.items() if re.fullmatch(_DATE, key)]
     return [index for index in keys if index not in dates], dates

@@ -1,4 +1,4 @@
-"""XML as files hold it, streamed through expat within the limits on nesting and entities."""
+"""This module streams XML through expat, within the limits on nesting and entities."""
 
 import re
 from xml.parsers import expat
@@ -12,7 +12,9 @@ _ROOT = re.compile(r"<([^\W\d][\w:.-]*)")
 
 
 class XmlReader:
-    """Checks the limits. A subclass builds what it needs in `opened` and `closed`."""
+    """This base class parses XML and checks the limits. A subclass builds its result in `opened` and
+    `closed`.
+    """
 
     def __init__(self, source: str) -> None:
         self.source = source
@@ -30,10 +32,10 @@ class XmlReader:
         return self.parser.CurrentLineNumber
 
     def opened(self, tag: str, attributes: dict[str, str]) -> None:
-        """An element begins. Its tag has no namespace prefix."""
+        """Handle the start of an element. The tag has no namespace prefix."""
 
     def closed(self, tag: str, text: str) -> None:
-        """An element ends. `text` is what follows its last child, or all of it if it has none."""
+        """Handle the end of an element. `text` follows its last child, or is all its text if it has none."""
 
     def read(self, text: str, start: int) -> None:
         """Read the documents from `start` on, as the children of one element called `all`."""
@@ -49,9 +51,11 @@ class XmlReader:
         except expat.ExpatError as error:
             root = _ROOT.search(body)
             is_closed = root is not None and body.rstrip().endswith(f"</{root[1]}>")
-            cut = error.lineno >= line_at(text, len(text.rstrip())) and not is_closed
+            is_cut_short = error.lineno >= line_at(text, len(text.rstrip())) and not is_closed
             cause = (
-                "it is cut short. Get it again" if cut else f"{expat.ErrorString(error.code)}. Fix it there"
+                "it is cut short. Get it again"
+                if is_cut_short
+                else f"{expat.ErrorString(error.code)}. Fix it there"
             )
             raise InputError(f"{self.source}, line {error.lineno}: not valid XML: {cause}.") from None
 

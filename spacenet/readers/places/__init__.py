@@ -1,1 +1,4 @@
-"""Stations from outside the scenario: files and cities. Imported only by scenarios that use them."""
+"""This package reads stations and tracks from files, and looks up cities by name.
+
+It is imported only when one of those is needed.
+"""

@@ -1,4 +1,4 @@
-"""What the titles of a station file's columns or keys mean."""
+"""This module works out what the titles of a station file's columns or keys mean."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from spacenet.readers.files.text import excerpt
 
 _OWNER = "(?:station|site|gateway|groundstation|gs|city|place|location|geo|gps)?"
 _IDS = f"{_OWNER}(?:id|code)|gid"
-# The titles of a name, the likeliest first.
+# These are the titles that a column of names may have, the likeliest first.
 _NAMES = (
     "name",
     f"{_OWNER}name",
@@ -30,7 +30,7 @@ _UNIT = "|".join(METRES_PER_UNIT)
 _HEIGHT = f"{_OWNER}(?:elevation|elev|ele|altitude|alt|height)"
 _ELEVATION = rf"{_HEIGHT}(?:in)?({_UNIT})(?:asl|amsl|float)?"
 _MASK = "(?:min(?:imum)?elevation|elevationmask)(?:angle)?(?:in)?deg(?:rees)?|elevationmask"
-"""A bare `min_elevation` is left alone: in tables of places it is the lowest ground, in metres."""
+"""A bare `min_elevation` is not taken for a mask: in tables of places it is the lowest ground, in metres."""
 
 _AXIS_TITLE = re.compile(rf"({_OWNER})([nsew]|.{{2,}}?|)(latitude|lat|longitude|long|lng|lon)(.*)")
 _XY_TITLE = re.compile(r"()()([xy])(.*)")
@@ -43,7 +43,8 @@ _HEMISPHERE = (
 )
 DIRECTION = "dir|direction|orientation|ref|side|card|cardinal|compass|quadrant"
 _SIGN = "sign|sgn|posneg|plusminus"
-# What the rest of a title says of a column that names an axis: `lat_min`, `GPSLatitudeRef`, `Longitude (°W)`.
+# In a title that names an axis, the rest says which part of the angle the column holds, as in `lat_min`,
+# `GPSLatitudeRef` or `Longitude (°W)`.
 _PARTS = {
     "degrees": f"d|{DEGREES}(?:n|e|north|east)?{DEGREES}",
     "minutes": f"m|mm|{_MINUTES}",
@@ -52,7 +53,7 @@ _PARTS = {
     "side": f"h|letter|suffix|mult|multiplier|{_SIGN}|{_HEMISPHERE}|{DIRECTION}",
     "unit": "units?|uom",
 }
-# Titles that name no axis. Two of a kind belong to the two axes, in their order.
+# These titles name no axis. Two columns of one kind belong to the two axes, in the axes' order.
 _PAIRED = {"minutes": f"m|{_MINUTES}", "seconds": f"s|{_SECONDS}", "side": f"{_SIGN}|{DIRECTION}"}
 PART_OF_DEGREE = f"{_MINUTES}|{_SECONDS}"
 _NEEDS_AXIS = f"{_SIGN}|(?:is)?(?:south|west)(?:ern)?|is(?:north|east)(?:ern)?|negative|.*hemisph.*"
@@ -66,13 +67,13 @@ RENAME = (
 
 @dataclass
 class AngleColumns:
-    """The columns that give a latitude or a longitude."""
+    """This holds the indices of the columns that give a latitude, or of those that give a longitude."""
 
     axis: Axis
     degrees: list[int] = field(default_factory=list)
-    """The first is read. Any others give the whole angle again, and must agree."""
+    """The first of these columns is read. Any others give the whole angle again, and must agree with it."""
     negated: list[int] = field(default_factory=list)
-    """Those of `degrees` that count to the south or the west."""
+    """These are the columns of `degrees` whose values count to the south or the west."""
     minutes: list[int] = field(default_factory=list)
     seconds: list[int] = field(default_factory=list)
     side: list[int] = field(default_factory=list)
@@ -84,11 +85,11 @@ class AngleColumns:
 
 @dataclass
 class Columns:
-    """What each column of a header is for, by index."""
+    """This says what each column of a header is for, by the column's index."""
 
     angles: tuple[AngleColumns, AngleColumns]
     hemispheres: list[int]
-    """Columns whose letters tell which axis they are for."""
+    """In these columns, the letters (N, S, E or W) tell which axis each value is for."""
     name: int | None
     ids: list[int]
     elevation: int | None
@@ -99,12 +100,13 @@ class Columns:
 
 
 def names_position(titles: Sequence[str]) -> bool:
+    """Return whether the titles name both a latitude and a longitude."""
     return all(axes_named(tuple(titles)))
 
 
 @lru_cache(maxsize=256)
 def axes_named(titles: tuple[str, ...]) -> tuple[bool, ...]:
-    """Whether the titles have a latitude, and whether a longitude."""
+    """Return whether the titles name a latitude, and whether they name a longitude."""
     return tuple(bool(angle.degrees) for angle in _angles(titles))
 
 
@@ -120,14 +122,18 @@ def is_about_position(title: str) -> bool:
 
 
 def title_key(title: str) -> str:
-    """As `column_key`, with the marks for minutes and seconds spelt out."""
+    """Return the title as `column_key` spells it, with the marks for minutes and seconds as words."""
     title = re.sub(r"""(?<![^\W_])(?:["″”]|['′’]{2})(?![^\W_])""", "sec", title[:100])
     return column_key(re.sub(r"(?<![^\W_])['′’](?![^\W_])", "min", title))
 
 
 @lru_cache(maxsize=4096)
 def _part(title: str) -> tuple[int, str, str] | None:
-    """The axis (0 for latitude), the part of its angle, and a rank that is lowest for the plainest title."""
+    """Return what a title says of its column, or None if it is no part of an angle.
+
+    The result is the axis (0 for latitude), the part of the angle, and a rank that is lowest for the plainest
+    title.
+    """
     key = title_key(title)
     if match := _AXIS_TITLE.fullmatch(key) or _XY_TITLE.fullmatch(key):
         owner, before, axis, after = match.groups()
@@ -151,18 +157,23 @@ def _words(title: str) -> list[str]:
 
 
 def _angles(titles: tuple[str, ...]) -> tuple[AngleColumns, AngleColumns]:
-    """From the titles that name an axis. `lat` hides `city_lat`, and either hides `y`."""
+    """Return the columns of the latitude and of the longitude, from the titles that name an axis.
+
+    `lat` takes precedence over `city_lat`, and either takes precedence over `y`.
+    """
     angles = AngleColumns("latitude"), AngleColumns("longitude")
     parts = {
-        index: found
+        index: meaning
         for index, title in enumerate(titles)
-        if (found := _part(title)) and not _is_limit(title, titles)
+        if (meaning := _part(title)) and not _is_limit(title, titles)
     }
     for axis, angle in enumerate(angles):
-        own = {index: part[1:] for index, part in parts.items() if part[0] == axis}
-        best = min((rank for part, rank in own.values() if part in ("degrees", "negated")), default="2")
-        for index, (part, rank) in own.items():
-            if rank == best or (part not in ("degrees", "negated") and rank != "2"):
+        axis_parts = {index: part[1:] for index, part in parts.items() if part[0] == axis}
+        best_rank = min(
+            (rank for part, rank in axis_parts.values() if part in ("degrees", "negated")), default="2"
+        )
+        for index, (part, rank) in axis_parts.items():
+            if rank == best_rank or (part not in ("degrees", "negated") and rank != "2"):
                 angle.add(part, index)
         if not (angle.degrees or angle.negated):
             # Alone, `Latitude (S)` counts southwards, and `Latitude (N/S)` holds the whole angle.
@@ -181,14 +192,17 @@ def _angles(titles: tuple[str, ...]) -> tuple[AngleColumns, AngleColumns]:
 
 
 def _is_limit(title: str, titles: Sequence[str]) -> bool:
-    """`lat_min` beside `lat_max` is a minimum, and `south` beside `north` an edge."""
+    """Return whether a title names a bound, as `lat_min` does beside `lat_max`, or `south` beside `north`."""
     key = title_key(title)
     opposite = {"south": "north", "west": "east"}.get(key) or key.replace("min", "max")
     return opposite != key and opposite in map(title_key, titles)
 
 
 def _place_the_rest(titles: tuple[str, ...], angles: tuple[AngleColumns, AngleColumns]) -> dict[int, str]:
-    """Add the columns whose titles name no axis but come in pairs. Returns the keys of those left over."""
+    """Add to `angles` the columns whose titles name no axis but come in pairs.
+
+    Return the title key of each column that is left over, by index.
+    """
     # pandas and spreadsheets number the titles that repeat: `min`, `min.1`.
     free = {
         index: title_key(title).rstrip("0123456789")
@@ -218,7 +232,7 @@ def _place_the_rest(titles: tuple[str, ...], angles: tuple[AngleColumns, AngleCo
 
 @lru_cache(maxsize=256)
 def columns_of(titles: tuple[str, ...]) -> Columns:
-    """Raises ValueError for a title that may be part of the position but cannot be placed."""
+    """Return what each column is for. Raise ValueError if a title may bear on the position but is unclear."""
     keys, angles = list(map(title_key, titles)), _angles(titles)
     free = _place_the_rest(titles, angles)
     hemispheres = [index for index, key in free.items() if re.fullmatch(_HEMISPHERE, key)]
@@ -228,7 +242,9 @@ def columns_of(titles: tuple[str, ...]) -> Columns:
             (i for pattern in patterns for i, key in enumerate(keys) if re.fullmatch(pattern, key)), None
         )
 
-    name, elevation, unit = find(*_NAMES), find(_ELEVATION), find(f"{_HEIGHT}(?:units?|uom)")
+    name = find(*_NAMES)
+    elevation = find(_ELEVATION)
+    unit = find(f"{_HEIGHT}(?:units?|uom)")
     ids = [index for index, key in enumerate(keys) if re.fullmatch(_IDS, key) and index != name]
     mask = find(_MASK)
     unused = [index for index in free if index not in (name, elevation, unit, mask, *ids, *hemispheres)]

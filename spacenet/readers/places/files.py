@@ -1,4 +1,4 @@
-"""A station file of any format, told by its content."""
+"""This module reads a station file of any format, and tells the format from the content."""
 
 import math
 import re
@@ -21,8 +21,10 @@ from spacenet.readers.places.trees import json_rows, xml_rows, yaml_rows
 from spacenet.readers.stations import ROLES, Station
 
 _WANTED = "stations with a latitude and a longitude (a table, JSON, GeoJSON, KML, XML, YAML or WKT)"
-_HEAD = 100_000  # Characters searched for the format: far more than any title, and quick to scan.
-# Below a title of a few lines at most. After a quote, it would be markup in a table's cell or a JSON string.
+# This many characters are searched for the format: far more than any title, and quick to scan.
+_HEAD = 100_000
+# XML may begin below a title of a few lines. After a quote, a tag would instead be markup in a table's cell
+# or in a JSON string.
 _XML = re.compile(r'(?:\s*+[^\n<"]++\n){0,5}?\s*+(?=<(?:[?!]|[^\W\d][\w:.-]*+[\s/>]))')
 _CELLS_AFTER_MARKUP = re.compile(r"[^\n]*</\w++>(?=[^<>\n]*?[,;\t|]\s*+\S)[^<>\n]*+\n")
 _YAML = re.compile(
@@ -33,7 +35,7 @@ _YAML = re.compile(
 
 @dataclass(frozen=True)
 class _Entry:
-    """A station as its file gives it."""
+    """An entry is a station as its file gives it, before stations that share a name are told apart."""
 
     row: Row
     name: str
@@ -42,13 +44,13 @@ class _Entry:
 
 
 def read_stations(path: Path, notes: list[str], *, with_roles: bool = True) -> dict[str, Station]:
-    """Stations in order of name, so that the order of the file's rows never changes a plan.
+    """Return the file's stations in order of name, so that the order of its rows never changes a plan.
 
     A list of gateways is read without roles.
     """
     text, source = read_document(path, MOST_STATION_BYTES, _holds_stations, notes)
     skipped = Skipped()
-    # Room for as many exact repeats as stations.
+    # Twice the limit is read, which leaves room for as many exact repeats as stations.
     rows = list(islice(_rows(read_once(text, source, notes), source, skipped, notes), 2 * MOST_STATIONS + 1))
     if len(rows) > 2 * MOST_STATIONS:
         raise _too_many(source)
@@ -68,7 +70,7 @@ def read_stations(path: Path, notes: list[str], *, with_roles: bool = True) -> d
 
 
 def _holds_stations(text: str) -> bool:
-    """True also for a list with a fault in it, which must be reported and not skipped."""
+    """Return whether `text` is a list of stations. A faulty list counts, so that its fault is reported."""
     try:
         return next(format_rows(text, "", Skipped(), [])[0], None) is not None
     except InputError:
@@ -87,13 +89,13 @@ def _rows(text: str, source: str, skipped: Skipped, notes: list[str]) -> Iterato
 
 
 def format_rows(text: str, source: str, skipped: Skipped, notes: list[str]) -> tuple[Iterator[Row], bool]:
-    """The rows, and whether they are a table's."""
+    """Return the rows of a text in any format, and whether that format is a table."""
     head = text[:_HEAD]
     if (start := _xml_start(head)) is not None:
         return xml_rows(text, start, source, skipped), False
     is_yaml = _YAML.search(head) is not None
     if (start := json_start(text)) is not None and not (is_yaml and _is_flow_yaml(head[start:])):
-        # A quick count. A GeoJSON feature is three objects.
+        # This is a quick estimate of the count. A GeoJSON feature is three objects.
         if text.count("{") > 10 * MOST_STATIONS:
             raise _too_many(source)
         return json_rows(text, source, skipped), False
@@ -104,7 +106,7 @@ def format_rows(text: str, source: str, skipped: Skipped, notes: list[str]) -> t
 
 
 def _xml_start(head: str) -> int | None:
-    """None also for a table whose first cell has markup left in it."""
+    """Return where the XML begins, or None if the text is no XML, or is a table with markup in a cell."""
     if not (xml := _XML.match(head)) or not re.search(r"</|/>|<\?xml", head):
         return None
     is_row = _CELLS_AFTER_MARKUP.match(head, xml.end()) or find_start(xml[0], names_position)
@@ -112,12 +114,12 @@ def _xml_start(head: str) -> int | None:
 
 
 def _is_flow_yaml(text: str) -> bool:
-    """It begins like JSON, but its first key has no quotes."""
+    """Return whether `text` is YAML that begins like JSON, which shows in a first key without quotes."""
     return re.match(r"[\s\[]*+\{\s*+\w", text) is not None
 
 
 def _roles(rows: list[Row], notes: list[str]) -> list[str | None]:
-    """A column of that title which names none of our roles is about something else."""
+    """Return each row's role. A `role` column with none of SpaceNet's roles is ignored, with a note."""
     roles = [row.text("role").lower() or None for row in rows]
     if not set(roles) & set(ROLES):
         if any(roles):
@@ -133,11 +135,12 @@ def _entry(row: Row, role: str | None, folder: Path) -> _Entry:
     station = moving_station(row, folder) or position_of(row)
     station = station.model_copy(update={"role": role}) if role else station
     name, ids = names_of(row)
-    # Named by its place and not by its row, so that the order of the rows never matters.
+    # A station with no name is named by its place, not its row, so that the rows' order never matters.
     return _Entry(row, name or _place_text(station), ids, station)
 
 
 def _by_name(entries: list[_Entry], source: str, notes: list[str]) -> dict[str, Station]:
+    """Return the stations by name. Exact repeats are dropped, and stations that share a name get labels."""
     namesakes: dict[str, dict[Station, _Entry]] = {}
     repeats = []
     for entry in entries:
@@ -145,7 +148,7 @@ def _by_name(entries: list[_Entry], source: str, notes: list[str]) -> dict[str, 
         if entry.station in places:
             repeats.append(entry.row.line)
         places[entry.station] = min(
-            places.get(entry.station, entry), entry, key=lambda one: list(one.ids.values())
+            places.get(entry.station, entry), entry, key=lambda candidate: list(candidate.ids.values())
         )
     stations = {name: next(iter(places)) for name, places in namesakes.items() if len(places) == 1}
     renamed = []
@@ -166,10 +169,13 @@ def _by_name(entries: list[_Entry], source: str, notes: list[str]) -> dict[str, 
 
 
 def _labels(namesakes: list[_Entry]) -> list[str]:
-    """The first kind of id that differs for all of them, or else their places."""
-    options = [[one.ids.get(title, "") for one in namesakes] for title in namesakes[0].ids]
-    options.append([_place_text(one.station) for one in namesakes])
-    with_heights = [f"{_place_text(one.station)} {one.station.elevation_m:g} m" for one in namesakes]
+    """Return a label for each of the stations that share a name.
+
+    The label is the first kind of id that differs for all of them, or else the station's place.
+    """
+    options = [[entry.ids.get(title, "") for entry in namesakes] for title in namesakes[0].ids]
+    options.append([_place_text(entry.station) for entry in namesakes])
+    with_heights = [f"{_place_text(entry.station)} {entry.station.elevation_m:g} m" for entry in namesakes]
     return next((labels for labels in options if len(set(labels) - {""}) == len(namesakes)), with_heights)
 
 
@@ -181,10 +187,11 @@ def _place_text(station: Station) -> str:
 
 
 def _refuse_totals(entries: list[_Entry]) -> None:
+    """Raise an error if the last entry is a spreadsheet's row of totals."""
     if not entries:
         return
-    *others, last = entries
-    total_deg = sum(one.station.place[0] for one in others)
+    *earlier, last = entries
+    total_deg = sum(entry.station.place[0] for entry in earlier)
     if (
         "total" in last.name.lower()
         and total_deg

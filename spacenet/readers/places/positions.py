@@ -1,4 +1,4 @@
-"""The position and the name that a row's values give.
+"""This module reads a station's position and name from a row's values.
 
 No column that may bear on the position is passed over: it is used, or an error names it.
 """
@@ -28,7 +28,8 @@ from spacenet.readers.places.columns import (
 )
 from spacenet.readers.stations import HIGHEST_M, LOWEST_M, Station, Track
 
-# In English, French, German, Italian, Portuguese and Spanish. A lone O may be west or east.
+# The compass points are in English, French, German, Italian, Portuguese and Spanish. A lone O is left out,
+# because it may be west or east.
 _COMPASS = {
     "n": "north(?:ern)?|nord(?:en)?|norte",
     "s": "south(?:ern)?|s[uü]d(?:en)?|su[rl]",
@@ -45,7 +46,10 @@ _HEIGHT = re.compile(rf"(.*?) ?({'|'.join(METRES_PER_UNIT)})")
 
 
 def position_of(row: Row) -> Station:
-    """For a row whose titles pass `names_position`. Call `check_unused_columns` on the rows as well."""
+    """Return the station at the position that a row gives. The row's titles must pass `names_position`.
+
+    The caller must also give all the rows to `check_unused_columns`.
+    """
     try:
         columns = columns_of(row.titles)
         lat, lon = (_angle_deg(row, angle, columns.hemispheres) for angle in columns.angles)
@@ -60,7 +64,7 @@ def position_of(row: Row) -> Station:
 
 
 def moving_station(row: Row, folder: Path) -> Station | None:
-    """If the row names the file of a track, which is relative to `folder`."""
+    """Return a moving station if the row names a track's file, relative to `folder`, or else None."""
     if not (file := track_file(row)):
         return None
     try:
@@ -76,20 +80,26 @@ def moving_station(row: Row, folder: Path) -> Station | None:
 
 
 def track_file(row: Row) -> str:
-    """Empty unless it looks like a file's name: in other lists, a `track` is a heading or a platform."""
+    """Return the row's `track` if it looks like a file's name, or else an empty text.
+
+    In other lists, a `track` is a heading or a railway platform.
+    """
     text = row.text("track")
     return text if re.search(r"\.(?:csv|tsv|txt|gpx|xlsx|json|xml|gz|zip)$", text, re.IGNORECASE) else ""
 
 
 def names_of(row: Row) -> tuple[str, dict[str, str]]:
-    """The name, which may be empty, and by title the ids and codes that could tell it from a namesake."""
+    """Return the row's name, which may be empty, and its ids and codes by their titles.
+
+    The ids can tell apart stations that share a name.
+    """
     columns = columns_of(row.titles)
     ids = {row.titles[index]: clean_name(_raw(row, index)) for index in columns.ids}
     return clean_name(row.cell(columns.name)), ids
 
 
 def check_unused_columns(rows: Sequence[Row]) -> None:
-    """Refuse a column whose title says nothing to us, but whose values look like part of the position."""
+    """Refuse a column whose title is not recognised, but whose values look like part of the position."""
     by_header: dict[tuple[str, ...], list[Row]] = {}
     for row in rows:
         by_header.setdefault(row.titles, []).append(row)
@@ -108,9 +118,9 @@ def _angle_deg(row: Row, angle: AngleColumns, hemispheres: list[int]) -> float:
     for index in angle.unit:
         if not re.fullmatch(DEGREES, column_key(row.cell(index))):
             raise ValueError(f"{_cell_named(row, index)} is not degrees. Give the {angle.axis} in degrees")
-    first, *others = angle.degrees
+    first, *repeats = angle.degrees
     degrees = _signed_deg(row, angle, first, hemispheres)
-    for index in filter(row.cell, others):
+    for index in filter(row.cell, repeats):
         try:
             agrees = (
                 abs((_signed_deg(row, angle, index, hemispheres) - degrees + 180) % 360 - 180)
@@ -127,7 +137,7 @@ def _angle_deg(row: Row, angle: AngleColumns, hemispheres: list[int]) -> float:
 
 
 def _signed_deg(row: Row, angle: AngleColumns, index: int, hemispheres: list[int]) -> float:
-    """One column of degrees, with the minutes, seconds and sides that other columns add to it."""
+    """Return the angle in one column of degrees, with the minutes, seconds and side from other columns."""
     text = row.cell(index)
     degrees = parse_angle_deg(text, angle.axis)
     sign = _own_sign(text)
@@ -156,7 +166,10 @@ def _signed_deg(row: Row, angle: AngleColumns, index: int, hemispheres: list[int
 
 
 def _own_sign(text: str) -> int:
-    """0 if the cell leaves it open. From the text, because -0 degrees may have minutes after it."""
+    """Return -1 or 1 for the side that a cell of degrees states, or 0 if the cell leaves the side open.
+
+    The sign is taken from the text, because -0 degrees may have minutes after it.
+    """
     text = plain_signs(text).lower()
     if re.search(r"^[-sw]|[sw]$|south|west", unicodedata.normalize("NFKC", text)):
         return -1
@@ -178,12 +191,12 @@ def _with_minutes(row: Row, angle: AngleColumns, size_deg: float) -> float:
 
 
 def _letters(text: str) -> str:
-    """`South`, `southern hemisphere` and `S.` are all `s`, and `North-West` is `nw`."""
+    """Return the compass letters in `text`: `s` for `southern hemisphere`, and `nw` for `North-West`."""
     return _COMPASS_WORD.sub(lambda match: match.lastgroup or "", text[:100].lower())
 
 
 def _side(row: Row, index: int, axis: Axis, *, is_own: bool) -> int:
-    """1 for north or east, -1 for south or west, and 0 if the cell does not say it for this axis."""
+    """Return 1 for north or east, -1 for south or west, and 0 if the cell gives no side for this axis."""
     text = plain_signs(row.cell(index))
     if not text or (is_own and text in _SIGNS):
         return _SIGNS.get(text, 0)
@@ -196,21 +209,33 @@ def _side(row: Row, index: int, axis: Axis, *, is_own: bool) -> int:
 
 
 def _moved_by_sides(rows: list[Row], columns: Columns, index: int) -> Row | None:
-    """The first row that would move if this column were hemispheres or signs, if all of it could be."""
+    """Return the first row whose position would change if this column were read as hemispheres or signs.
+
+    Return None if there is no such row, or if the column as a whole cannot be read in that way.
+    """
     marks = _as_sides([plain_signs(_raw(row, index)) for row in rows], rows[0].titles[index])
     for angle, negative in zip(columns.angles, ("-|s[ew]?", "-|o|[ns]?w"), strict=True):
         marked = [(row, bool(re.fullmatch(negative, mark))) for row, mark in zip(rows, marks, strict=False)]
-        if any(says for _, says in marked) and not _has_side_column(rows, angle, columns.hemispheres):
-            signs = [(row, says, _own_sign(row.cell(angle.degrees[0]))) for row, says in marked]
-            # One row whose own sign belies the column shows that it is about something else.
-            is_belied = any(sign and says != (sign < 0) and _raw(row, index) for row, says, sign in signs)
-            if not is_belied and (moved := [row for row, says, sign in signs if says and not sign]):
+        if any(says_negative for _, says_negative in marked) and not _has_side_column(
+            rows, angle, columns.hemispheres
+        ):
+            signs = [
+                (row, says_negative, _own_sign(row.cell(angle.degrees[0]))) for row, says_negative in marked
+            ]
+            # If any row's own sign contradicts the column, the column is about something else.
+            is_contradicted = any(
+                sign and says_negative != (sign < 0) and _raw(row, index)
+                for row, says_negative, sign in signs
+            )
+            if not is_contradicted and (
+                moved := [row for row, says_negative, sign in signs if says_negative and not sign]
+            ):
                 return moved[0]
     return None
 
 
 def _as_sides(texts: list[str], title: str) -> list[str]:
-    """Each value of a column as compass letters or a sign. Empty if the column holds something else."""
+    """Return each value of a column as compass letters or a sign, or [] if it holds something else."""
     key = title_key(title)
     if mentions_axis(title) and set(texts) <= {"", *_SIGNS}:
         return ["-" if _SIGNS.get(text) == -1 else "+" for text in texts]
@@ -227,10 +252,15 @@ def _has_side_column(rows: list[Row], angle: AngleColumns, hemispheres: list[int
 
 
 def _unread_minutes(rows: list[Row], columns: Columns) -> int | None:
-    """A column that could add to whole degrees, by its title or by its place after each angle."""
+    """Return the index of an unused column that could hold minutes or seconds of arc, or None.
 
-    def wholes(row: Row) -> Iterator[bool]:
-        return (parse_angle_deg(row.cell(one.degrees[0]), one.axis).is_integer() for one in columns.angles)
+    Such a column goes with whole degrees, and shows by its title or by its place after each angle.
+    """
+
+    def are_whole_degrees(row: Row) -> Iterator[bool]:
+        return (
+            parse_angle_deg(row.cell(angle.degrees[0]), angle.axis).is_integer() for angle in columns.angles
+        )
 
     def is_below_60(index: int) -> bool:
         texts = (_raw(row, index).rstrip("'′’ ") or "0" for row in rows)
@@ -239,12 +269,12 @@ def _unread_minutes(rows: list[Row], columns: Columns) -> int | None:
     titles = rows[0].titles
     for index in columns.unused:
         is_titled = re.fullmatch(rf"(?:{PART_OF_DEGREE})\d*", title_key(titles[index]))
-        if is_titled and any(any(wholes(row)) for row in rows):
+        if is_titled and any(any(are_whole_degrees(row)) for row in rows):
             return index
     after = [angle.degrees[0] + 1 for angle in columns.angles if not angle.minutes]
     pair = [index for index in columns.unused if index in after or mentions_axis(titles[index])]
     pair = list(filter(is_below_60, pair))
-    return pair[0] if len(pair) >= 2 and all(all(wholes(row)) for row in rows) else None
+    return pair[0] if len(pair) >= 2 and all(all(are_whole_degrees(row)) for row in rows) else None
 
 
 def _elevation_m(row: Row, columns: Columns) -> float:
@@ -257,9 +287,11 @@ def _elevation_m(row: Row, columns: Columns) -> float:
         raise ValueError(f"the elevation's unit {excerpt(unit)} is not known. Write m, km or ft")
     if unit != "km":
         angles = "".join(
-            row.cell(i) for one in columns.angles for i in one.degrees + one.minutes + one.seconds
+            row.cell(index)
+            for angle in columns.angles
+            for index in angle.degrees + angle.minutes + angle.seconds
         )
-        # The point of WKT says nothing about the table's own numbers.
+        # The decimal point in a WKT shape says nothing about the table's own numbers.
         if row.has_semicolons and "," not in angles and is_number(number):
             number = str(row.parse_number(number))
         number = without_thousands(number, lambda: "".join(set(angles) & set(".,")))
@@ -282,7 +314,7 @@ def _mask_deg(row: Row, columns: Columns) -> float | None:
 
 
 def _raw(row: Row, index: int) -> str:
-    """A spreadsheet's error in a column that is not used does no harm."""
+    """Return a cell's text, even a spreadsheet's error, which is harmless in an unused column."""
     return row.cells[index].strip() if index < len(row.cells) else ""
 
 

@@ -1,4 +1,7 @@
-"""Positions that come as geometry, in GeoJSON, KML or WKT. A point is a station; other shapes are skipped."""
+"""This module reads positions that come as geometry, in GeoJSON, KML or well-known text (WKT).
+
+A point is a station. Other shapes are skipped.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -17,7 +20,7 @@ _SRIDS_IN_DEGREES = (None, "0", "4326", "4979")
 
 @dataclass
 class Skipped:
-    """What a file holds besides stations, for one note."""
+    """This collects the lines of what a file holds besides stations, so that one note can list it all."""
 
     lines: dict[str, list[int]] = field(default_factory=dict)
 
@@ -30,7 +33,10 @@ class Skipped:
 
 
 def point_row(properties: Row, point: Sequence[str]) -> Row:
-    """The point is longitude, latitude and perhaps height. It outranks any position among the properties."""
+    """Return a row of the properties and the point, which is a longitude, a latitude and perhaps a height.
+
+    The point replaces any position among the properties.
+    """
     kept = [
         pair
         for pair in zip(properties.titles, properties.cells, strict=False)
@@ -47,7 +53,7 @@ def is_wkt(cell: str) -> bool:
 
 
 def wkt_rows(row: Row, skipped: Skipped) -> Iterator[Row]:
-    """A row for each point in the row's cell of well-known text."""
+    """Yield a row for each point in the row's cell of well-known text."""
     cells = [cell for cell in row.cells if is_wkt(cell)]
     if len(cells) != 1:
         row.refuse_error_cells()
@@ -58,12 +64,14 @@ def wkt_rows(row: Row, skipped: Skipped) -> Iterator[Row]:
     for part in _WKT_PART.finditer(text):
         kind, dimensions, numbers = part.groups()
         if kind.endswith("POINT"):
-            points = [one.strip("() ").split() for one in numbers.rstrip(", ").split(",")]
+            points = [point.strip("() ").split() for point in numbers.rstrip(", ").split(",")]
             is_whole = text.count("(") == text.count(")") and (kind != "POINT" or len(points) == 1)
             if not (
-                is_whole and numbers.rstrip(", ").endswith(")") and all(2 <= len(one) <= 4 for one in points)
+                is_whole
+                and numbers.rstrip(", ").endswith(")")
+                and all(2 <= len(point) <= 4 for point in points)
             ):
                 raise row.error(f"{excerpt(cells[0])} is not a point. Write it like POINT (-73.9 40.7)")
-            yield from (point_row(row, one[: 2 if dimensions == "M" else 3]) for one in points)
+            yield from (point_row(row, point[: 2 if dimensions == "M" else 3]) for point in points)
         elif kind != "GEOMETRYCOLLECTION":
             skipped.add(kind, row.line)

@@ -1,4 +1,4 @@
-"""Station lists as tables: with a header or without, and with columns of angles or one of WKT."""
+"""This module reads station lists from tables, with or without a header, and with angles or with WKT."""
 
 import re
 from collections.abc import Iterator
@@ -24,13 +24,13 @@ from spacenet.readers.places.columns import is_name_title, names_position
 from spacenet.readers.places.shapes import WKT, WKT_POINT, Skipped, is_wkt, wkt_rows
 
 _ADD_HEADER = "Put a header above the rows, such as name,lat,lon,elevation_m"
-_HYPATIA_WITH_XYZ = 8  # Columns, when Earth-fixed coordinates follow the elevation.
+_HYPATIA_WITH_XYZ = 8  # Hypatia has this many columns when Earth-fixed coordinates follow the elevation.
 _ENDS_IN_SRID = re.compile(r"SRID=\d+$", re.IGNORECASE)
 _WKT_TITLES = ("wkt", "geometry", "geom", "thegeom", "wktgeom", "shape", "point")
 
 
 def table_rows(text: str, source: str, skipped: Skipped, notes: list[str]) -> Iterator[Row] | None:
-    """None if the text has no table of places."""
+    """Return the rows of the table of places in `text`, or None if it has no such table."""
     header, data = find_header(text, names_position), find_header(text, _holds_place)
     # A title such as "Latitude and longitude of our sites" is no header for a table with commas.
     if header and not (header.separator == " " and data and data.separator != " "):
@@ -46,7 +46,10 @@ def _holds_place(cells: list[str]) -> bool:
 
 
 def _wkt_table(text: str, source: str, notes: list[str]) -> Table | None:
-    """The header tells the separator best, because a shape's own text has commas and may have a semicolon."""
+    """Return the table in `text` that has a column of WKT shapes, or None if there is none.
+
+    The header tells the separator best, because a shape's own text has commas and may have a semicolon.
+    """
 
     def is_header(cells: list[str]) -> bool:
         is_titled = any(is_name_title(cell) or column_key(cell) in _WKT_TITLES for cell in cells)
@@ -61,7 +64,7 @@ def _wkt_table(text: str, source: str, notes: list[str]) -> Table | None:
     if (header := find_start(text, is_header)) and header.line < line:
         return Table(text, source, header, is_header, notes)
     if not (data := find_start(text, is_row)) and _is_whole_shape(content.strip('"')):
-        data = FirstRow(line, "\t", [content])  # One shape on each line, and no other column.
+        data = FirstRow(line, "\t", [content])  # Each line has one shape, and no other column.
     return Table(text, source, data, None, notes) if data and data.line <= line else None
 
 
@@ -74,39 +77,46 @@ def _is_whole_shape(cell: str) -> bool:
 
 
 def _named(row: Row) -> Row:
-    """With no header, the first text beside a shape is its name, or else the first number."""
-    others = [index for index, cell in enumerate(row.cells) if cell and not is_wkt(cell)]
-    name = min(others, key=lambda index: is_number(row.cells[index]), default=None)
+    """Return a row that has no header, with the title `name` on one of the cells beside its shape.
+
+    The name is the first text, or else the first number.
+    """
+    candidates = [index for index, cell in enumerate(row.cells) if cell and not is_wkt(cell)]
+    name = min(candidates, key=lambda index: is_number(row.cells[index]), default=None)
     return replace(row, titles=tuple("name" if index == name else "" for index in range(len(row.cells))))
 
 
 def _without_header(table: Table) -> Iterator[Row]:
     rows = list(islice(table, 2 * MOST_STATIONS + 1))
-    known = _guess_titles(rows)
+    known_titles = _guess_titles(rows)
     width = max(len(trimmed(row.cells)) for row in rows)
-    titles = known + ("",) * (width - len(known))
+    titles = known_titles + ("",) * (width - len(known_titles))
     for row in rows:
-        is_hypatia = known[0] == "id" and len(trimmed(row.cells)) == _HYPATIA_WITH_XYZ
+        is_hypatia = known_titles[0] == "id" and len(trimmed(row.cells)) == _HYPATIA_WITH_XYZ
         # Decimal commas between commas would otherwise read as another place altogether.
-        if not is_hypatia and any(map(is_angle, row.cells[len(known) :])):
-            raise too_wide(row, f"only {len(known)} have a known meaning", _ADD_HEADER + ". ")
+        if not is_hypatia and any(map(is_angle, row.cells[len(known_titles) :])):
+            raise too_wide(row, f"only {len(known_titles)} have a known meaning", _ADD_HEADER + ". ")
         yield replace(row, titles=titles)
 
 
 def _guess_titles(rows: list[Row]) -> tuple[str, ...]:
-    """`[id,] name, lat, lon[, elevation]` or `lat, lon[, name]`. Anything else needs a header."""
+    """Return the titles for a table with no header, or raise an error that asks for a header.
+
+    The two layouts that are known are `[id,] name, lat, lon[, elevation]` and `lat, lon[, name]`.
+    """
     cells = [trimmed(row.cells) for row in rows]
     first = cells[0]
     textual = [any(i < len(row) and not is_angle(row[i]) for row in cells) for i in range(len(first))]
-    shape = "".join("t" if is_text else "n" for is_text in textual)
-    # A mistyped number further down must be reported on its own line, so the first row has a say too.
-    for known in (shape, "".join("n" if is_angle(cell) else "t" for cell in first)):
+    table_layout = "".join("t" if is_text else "n" for is_text in textual)
+    # A layout has "t" for each column of text and "n" for each of numbers. The first row's layout is tried
+    # too, so that a mistyped number further down is reported on its own line.
+    for layout in (table_layout, "".join("n" if is_angle(cell) else "t" for cell in first)):
         for beginning, titles in (("tnn", ("name", "lat", "lon")), ("ntnn", ("id", "name", "lat", "lon"))):
-            if known.startswith(beginning):
+            if layout.startswith(beginning):
                 has_elevation = len(titles) >= len(first) or is_angle(first[len(titles)])
                 return (*titles, "elevation") if has_elevation else titles
         # A lone N, S, E or W after the angles is no name.
-        if known == "nn" or (known == "nnt" and first[2].upper() not in ("N", "S", "E", "W")):
-            return ("lat", "lon", "name")[: len(known)]
+        if layout == "nn" or (layout == "nnt" and first[2].upper() not in ("N", "S", "E", "W")):
+            return ("lat", "lon", "name")[: len(layout)]
     rows[0].refuse_error_cells()
     raise rows[0].error(f"cannot tell which columns are which. {_ADD_HEADER}")

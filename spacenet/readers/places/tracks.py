@@ -1,4 +1,4 @@
-"""The file of a moving station: positions with their times, as GPX or in any form of a station file."""
+"""This module reads a moving station's positions and times, from GPX or any form of station file."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -28,22 +28,21 @@ _WANTED = "a track: GPX, or a table with the columns time, lat and lon"
 _GPX = re.compile(r"<(?:\w+:)?gpx[\s>]")
 _PLAIN_TITLES = ("time", "lat", "lon", "elevation_m")
 _VEHICLE = "mmsi|icao24|(?:vehicle|vessel|ship|aircraft|device)(?:id|name)?"
-_SAME_PLACE_DEG = (
-    0.01  # About a kilometre: what an airliner covers while a clock of whole seconds shows a few.
-)
+# This is about a kilometre, which an airliner covers in a few ticks of a clock of whole seconds.
+_SAME_PLACE_DEG = 0.01
 
 
 @dataclass(frozen=True)
 class TrackPoints:
-    """Where a station is, at times that rise."""
+    """These arrays give a moving station's position at each of a series of rising times."""
 
     source: str
     time_s: Floats
-    """Unix time if the file has dates, or else seconds from the start of the run."""
+    """The times are Unix time if the file has dates, or else seconds from the start of the run."""
     lat_deg: Floats
     lon_deg: Floats
     elevation_m: Floats
-    """NaN where the file gives none."""
+    """The elevation is NaN where the file gives none."""
     lines: Ints
 
 
@@ -78,7 +77,7 @@ def _rows(text: str, source: str, notes: list[str]) -> Iterator[Row]:
     if gpx := _GPX.search(text):
         reader = _GpxReader(source)
         reader.read(text, gpx.start() if (prologue := text.find("<?xml", 0, gpx.start())) < 0 else prologue)
-        # A file of tracks may have waypoints too, which are not on the way.
+        # A file of tracks may have waypoints too, which are not part of the route.
         return iter(next(filter(None, reader.points.values()), []))
     if not find_header(text, names_position) and (start := find_header(text, _is_point)):
         table = Table(text, source, start, None, notes, "a point nor a header with time, lat and lon")
@@ -93,7 +92,7 @@ def _rows(text: str, source: str, notes: list[str]) -> Iterator[Row]:
 
 
 class _GpxReader(XmlReader):
-    """Collects the points of tracks, of routes and of waypoints, in that order of preference."""
+    """This reader collects the points of tracks, of routes and of waypoints, in that order of preference."""
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
@@ -117,7 +116,7 @@ class _GpxReader(XmlReader):
 
 
 def _is_point(cells: list[str]) -> bool:
-    """Whether a row with no header above it could be time,lat,lon."""
+    """Return whether a row with no header above it could be time,lat,lon."""
     if len(cells) < 3 or is_comment(cells) or not all(map(is_angle, cells[1:3])):
         return False
     try:
@@ -140,7 +139,7 @@ def _has_time(titles: Sequence[str]) -> bool:
 
 @lru_cache(maxsize=64)
 def _without_times(titles: tuple[str, ...]) -> tuple[str, ...]:
-    """So that a column of `seconds` is not taken for seconds of arc."""
+    """Return the titles with those of times blanked, so that `seconds` is not taken for seconds of arc."""
     return tuple("" if re.fullmatch(TIME, column_key(title)) else title for title in titles)
 
 
@@ -158,16 +157,21 @@ def _position(row: Row) -> tuple[float, float, float]:
 def _check_one_vehicle(rows: list[Row]) -> None:
     titles = rows[0].titles
     for index in (index for index, title in enumerate(titles) if re.fullmatch(_VEHICLE, column_key(title))):
-        named = [row for row in rows if row.titles == titles and row.cell(index)]
-        if other := next((row for row in named if row.cell(index) != named[0].cell(index)), None):
-            raise other.error(
-                f"{excerpt(other.cell(index))} in column {excerpt(titles[index])} is another vehicle than "
-                f"{excerpt(named[0].cell(index))}. Give the rows of one"
+        named_rows = [row for row in rows if row.titles == titles and row.cell(index)]
+        if stray_row := next(
+            (row for row in named_rows if row.cell(index) != named_rows[0].cell(index)), None
+        ):
+            raise stray_row.error(
+                f"{excerpt(stray_row.cell(index))} in column {excerpt(titles[index])} is another "
+                f"vehicle than {excerpt(named_rows[0].cell(index))}. Give the rows of one"
             )
 
 
 def _one_for_each_time(points: Floats, source: str) -> Floats:
-    """In order of time. Which of several points at one time is kept does not depend on the rows' order."""
+    """Return the points in order of time, with one point for each time.
+
+    Which of several points at one time is kept does not depend on the order of the rows.
+    """
     points = points[np.lexsort(points.T[::-1])]
     gap_s, north_deg, east_deg = np.diff(points[:, :3], axis=0).T
     east_deg = ((east_deg + 180) % 360 - 180) * np.cos(np.radians(points[1:, 1]))

@@ -1,4 +1,7 @@
-"""Station lists as nested data: JSON, GeoJSON, YAML, XML, GPX and KML. Each is read into one kind of tree."""
+"""This module reads station lists from nested data: JSON, GeoJSON, YAML, XML, GPX and KML.
+
+Each format is read into the same kind of tree, which is then searched for stations.
+"""
 
 import json.decoder
 import json.scanner
@@ -36,7 +39,7 @@ _GPX_OTHERS = {"trk": "track", "rte": "route"}
 
 @dataclass(slots=True)
 class _Node:
-    """An object, a mapping or an element. It holds pairs, because a dict would hide a repeated key."""
+    """A node is an object, a mapping or an element. It holds pairs: a dict would hide a repeated key."""
 
     line: int
     pairs: list[tuple[str, Any]]
@@ -49,24 +52,30 @@ class _Node:
         return column_key(kind) if isinstance(kind := self.get("type"), str) else ""
 
     def fields(self) -> list[tuple[str, str]]:
-        """The plain values. The parts of an angle or a height get titles such as `lat min`."""
-        found = []
+        """Return the plain values with their titles.
+
+        The parts of an angle or of a height get titles such as `lat min`.
+        """
+        titled_values = []
         for key, value in self.pairs:
             if not isinstance(value, _Node | list):
-                found.append((key, "" if value is None else str(value)))
+                titled_values.append((key, "" if value is None else str(value)))
             elif isinstance(value, _Node) and not names_position([part for part, _ in value.pairs]):
                 if is_about_position(key) or key.lower() in _HEIGHT_KEYS:
-                    found += [
+                    titled_values += [
                         (f"{key} {part}".removesuffix(" value").strip(), text)
                         for part, text in value.fields()
                     ]
-                elif isinstance(text := value.get(""), str):  # An XML element with attributes.
-                    found.append((key, text))
-        return found
+                elif isinstance(text := value.get(""), str):  # This is an XML element with attributes.
+                    titled_values.append((key, text))
+        return titled_values
 
 
 def json_rows(text: str, source: str, skipped: Skipped) -> Iterator[Row]:
-    """Only the json module's scanner in Python lets us see on which line an object begins."""
+    """Yield a row for each station in a JSON text.
+
+    This uses the json module's pure-Python scanner, the only one that shows on which line an object begins.
+    """
     line_ends = [index for index, character in enumerate(text) if character == "\n"]
 
     def parse_object(place: tuple[str, int], *arguments: Any) -> tuple[_Node, int]:
@@ -102,12 +111,15 @@ def xml_rows(text: str, start: int, source: str, skipped: Skipped) -> Iterator[R
 
 
 class _XmlTree(XmlReader):
-    """Attributes and children alike become pairs. An element's own text has the empty key."""
+    """This reader builds a tree, in which attributes and children alike are pairs.
+
+    An element's own text has the empty key.
+    """
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
         self.stack = [_Node(0, [])]
-        self._elements = -1  # The reader adds one around the document.
+        self._elements = -1  # XmlReader wraps the document in one more element, which is not counted.
 
     def opened(self, tag: str, attributes: dict[str, str]) -> None:
         self._elements += 1
@@ -115,12 +127,12 @@ class _XmlTree(XmlReader):
             raise InputError(
                 f"{self.source}: is past the limit of {MOST_XML_ELEMENTS:,} XML elements. Give fewer."
             )
-        own = [
+        attribute_pairs = [
             (key.rpartition(":")[2], value)
             for key, value in attributes.items()
             if not key.startswith(("xmlns", "xsi:"))
         ]
-        self.stack.append(_Node(self.line, own))
+        self.stack.append(_Node(self.line, attribute_pairs))
 
     def closed(self, tag: str, text: str) -> None:
         node = self.stack.pop()
@@ -131,17 +143,18 @@ class _XmlTree(XmlReader):
 
 @dataclass
 class _Search:
-    """Finds the stations in a tree, whatever wraps them, and lets none that is incomplete pass unseen."""
+    """A search finds the stations in a tree, whatever wraps them, and reports any that is incomplete."""
 
     source: str
     skipped: Skipped
     format: str
 
     def rows(self, value: Any) -> Iterator[Row]:
-        own = self._own_rows(value, "") if isinstance(value, _Node) else None
-        yield from self._inside(value, 1, 1) if own is None else own
+        own_rows = self._own_rows(value, "") if isinstance(value, _Node) else None
+        yield from self._inside(value, 1, 1) if own_rows is None else own_rows
 
     def _inside(self, value: Any, line: int, depth: int) -> Iterator[Row]:
+        """Yield the rows of the stations below `value`, and account for what lies beside those stations."""
         if depth > MOST_NESTING + 1:
             raise self._too_deep()
         if isinstance(value, _Node):
@@ -149,23 +162,27 @@ class _Search:
         else:
             children = [("", item) for item in value] if isinstance(value, list) else []
         station_keys: set[str] = set()
-        barren, any_found = [], False
+        without_stations = []
+        has_any_station = False
         for key, child in children:
-            own = self._own_rows(child, key) if isinstance(child, _Node) else None
-            is_barren = own is None
-            for row in self._inside(child, line, depth + 1) if own is None else own:
-                is_barren, any_found = False, True
+            own_rows = self._own_rows(child, key) if isinstance(child, _Node) else None
+            has_no_station = own_rows is None
+            for row in self._inside(child, line, depth + 1) if own_rows is None else own_rows:
+                has_no_station, has_any_station = False, True
                 yield row
-            if is_barren:
-                barren.append((key, child))
-            elif own:
+            if has_no_station:
+                without_stations.append((key, child))
+            elif own_rows:
                 station_keys.update([f"<{key}>"], (name.lower() for name, _ in child.pairs))
-        if station_keys or (any_found and isinstance(value, list)):
-            for key, child in barren:
+        if station_keys or (has_any_station and isinstance(value, list)):
+            for key, child in without_stations:
                 self._account_for(key, child, line, station_keys)
 
     def _account_for(self, key: str, value: Any, line: int, station_keys: set[str]) -> None:
-        """Something beside stations that has no position: an error if it is like them, or else a note."""
+        """Report a value that lies beside stations and has no position.
+
+        It is an error if the value resembles those stations. Otherwise the value is noted as skipped.
+        """
         keys = {name.lower() for name, _ in value.pairs} if isinstance(value, _Node) else set()
         line = value.line if isinstance(value, _Node) else line
         is_metadata = key.lower() in ("meta", "metadata", "bounds", "extensions")
@@ -180,7 +197,7 @@ class _Search:
             self.skipped.add(excerpt(key or value), line)
 
     def _own_rows(self, node: _Node, key: str) -> list[Row] | None:
-        """None if the node is neither a station nor a shape, but may hold some."""
+        """Return the node's own rows, or None if it is neither a station nor a shape but may hold some."""
         if self.format == "XML":
             tag = key.lower()
             if tag in ("kml", "document", "folder") and any(_elements(node, {"placemark", *_KML_OTHERS})):
@@ -233,10 +250,16 @@ class _Search:
             for part in parts:
                 yield from self._points(part, row, depth + 1)
         else:
-            found = geometry.get("coordinates") if kind in ("point", "multipoint") else None
-            for point in found if kind == "multipoint" and isinstance(found, list) and found else [found]:
+            coordinates = geometry.get("coordinates") if kind in ("point", "multipoint") else None
+            for point in (
+                coordinates
+                if kind == "multipoint" and isinstance(coordinates, list) and coordinates
+                else [coordinates]
+            ):
                 if not (
-                    isinstance(point, list) and len(point) >= 2 and all(isinstance(x, str) for x in point)
+                    isinstance(point, list)
+                    and len(point) >= 2
+                    and all(isinstance(number, str) for number in point)
                 ):
                     raise row.error(
                         "this feature is not a Point with [longitude, latitude]. Fix or remove it"
@@ -244,7 +267,7 @@ class _Search:
                 yield point
 
     def _kml(self, document: _Node) -> Iterator[Row]:
-        """Only a placemark's points count. Its <LookAt> has a latitude too, but that is the camera's."""
+        """Yield a row for each point of a placemark. The latitude in its <LookAt> is only the camera's."""
         for tag, node in _elements(document, {"placemark", *_KML_OTHERS}):
             if tag in _KML_OTHERS:
                 self.skipped.add(_KML_OTHERS[tag], node.line)
@@ -279,7 +302,7 @@ class _Search:
 
 
 def _elements(node: _Node, tags: set[str]) -> Iterator[tuple[str, _Node]]:
-    """The outermost elements below `node` that have one of these tags, in lower case."""
+    """Yield the outermost elements below `node` that have one of the tags, each with its lower-case tag."""
     for tag, child in node.pairs:
         if tag.lower() in tags:
             yield tag.lower(), child if isinstance(child, _Node) else _Node(node.line, [])

@@ -1,1 +1,1 @@
-"""Measurements of a real link, from the files that ping, IRTT, Mahimahi and spreadsheets write."""
+"""This package reads measurements of a real link, as ping, IRTT, Mahimahi and spreadsheets write them."""

@@ -1,4 +1,4 @@
-"""The JSON that `irtt client -o` writes."""
+"""This module reads the JSON that `irtt client -o` writes."""
 
 import json
 import math
@@ -14,7 +14,8 @@ from spacenet.readers.recordings.recording import LinkRecording, OneWay
 
 SIGNATURE = re.compile(r'"round_trips"\s*:\s*(\[|null)')
 _BETWEEN = re.compile(r"[\s,]*")
-# The share of the blame that goes to the way up and to the way down. IRTT cannot always tell.
+# Each value of `lost` gives the shares of the loss that go to the uplink and to the downlink. IRTT cannot
+# always tell in which direction a packet was lost.
 _LOST = {"false": (0, 0), "true_up": (1, 0), "true_down": (0, 1), "true": (0.5, 0.5)}
 
 
@@ -33,7 +34,9 @@ def read_irtt(text: str, source: str, notes: list[str]) -> LinkRecording:
 
 
 def _probes(text: str, source: str) -> Iterator[tuple[float, ...]]:
-    """Decoded one at a time, because an hour of them as one document would take gigabytes."""
+    """Yield the values of each probe. They are decoded singly, because an hour as one document takes
+    gigabytes.
+    """
     decoder = json.JSONDecoder()
     for start in SIGNATURE.finditer(text):
         position = _skip(text, start.end())
@@ -57,14 +60,22 @@ def _probes(text: str, source: str) -> Iterator[tuple[float, ...]]:
 
 
 def _probe(trip: Any) -> tuple[float, ...]:
-    """IRTT's times are in nanoseconds."""
+    """Return a probe's send time in s, its RTT and two one-way delays in ms, and its two shares of loss.
+
+    The uplink comes first in each pair. IRTT's own times are in nanoseconds.
+    """
     sent_s = float(trip["timestamps"]["client"]["send"]["wall"]) / 1e9
-    blame = _LOST[str(trip["lost"]).lower()]
-    delay = {"rtt": math.nan} if any(blame) else trip["delay"]
+    loss_shares = _LOST[str(trip["lost"]).lower()]
+    delay = {"rtt": math.nan} if any(loss_shares) else trip["delay"]
     rtt_ms = float(delay["rtt"]) / 1e6
-    if not math.isfinite(sent_s) or not (any(blame) or 0 <= rtt_ms < math.inf):
+    if not math.isfinite(sent_s) or not (any(loss_shares) or 0 <= rtt_ms < math.inf):
         raise ValueError
-    return (sent_s, rtt_ms, *(float(delay.get(way, math.nan)) / 1e6 for way in ("send", "receive")), *blame)
+    return (
+        sent_s,
+        rtt_ms,
+        *(float(delay.get(direction, math.nan)) / 1e6 for direction in ("send", "receive")),
+        *loss_shares,
+    )
 
 
 def _skip(text: str, position: int) -> int:

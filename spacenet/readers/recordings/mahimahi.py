@@ -1,4 +1,4 @@
-"""Mahimahi's traces: a line for each chance to send one packet, which holds its time in milliseconds."""
+"""This module reads Mahimahi's traces. Each line is the time in ms of one transmit opportunity."""
 
 import re
 from array import array
@@ -22,45 +22,49 @@ _UPLINK = re.compile(r"(?<![a-z])(?:up|uplink|ul)(?![a-z])", re.IGNORECASE)
 
 
 def read_mahimahi(text: str, source: str, notes: list[str]) -> LinkRecording:
-    """A file is one direction. It is the way down, unless its name says up."""
-    chances_ms = _chances_ms(text, source)
-    period_ms = int(chances_ms[-1])
+    """Return the recording of one direction. That is the downlink, unless the file's name says up."""
+    opportunities_ms = _opportunities_ms(text, source)
+    period_ms = int(opportunities_ms[-1])
     if not period_ms:
         raise InputError(f"{source}: is a Mahimahi trace that lasts no time. Its last line must be above 0.")
     if period_ms > MOST_SAMPLES * _SAMPLE_MS:
         raise too_many_samples(source)
     edges_ms = np.append(np.arange(0, period_ms, _SAMPLE_MS), period_ms)
-    # The chance at 100 ms ends the first 100. One at 0 falls with the last, as the trace repeats.
-    counts = np.bincount((chances_ms - 1) % period_ms // _SAMPLE_MS, minlength=len(edges_ms) - 1)
-    way = OneWay(rate_mbps=counts * PACKET_BYTES * 8 / 1000 / np.diff(edges_ms), chances_ms=chances_ms)
+    # An opportunity at 100 ms belongs to the first 100 ms. One at 0 belongs to the last sample, because the
+    # trace repeats.
+    counts = np.bincount((opportunities_ms - 1) % period_ms // _SAMPLE_MS, minlength=len(edges_ms) - 1)
+    direction = OneWay(
+        rate_mbps=counts * PACKET_BYTES * 8 / 1000 / np.diff(edges_ms), chances_ms=opportunities_ms
+    )
     is_up = bool(_UPLINK.search(Path(source).name))
-    notes.append(f"{source}: read as a Mahimahi trace of the way {'up' if is_up else 'down'}")
+    notes.append(f"{source}: read as a Mahimahi trace of the {'uplink' if is_up else 'downlink'}")
     return LinkRecording(
-        source, edges_ms[:-1] / 1000, up=way if is_up else OneWay(), down=OneWay() if is_up else way
+        source,
+        edges_ms[:-1] / 1000,
+        up=direction if is_up else OneWay(),
+        down=OneWay() if is_up else direction,
     )
 
 
-def _chances_ms(text: str, source: str) -> Ints:
+def _opportunities_ms(text: str, source: str) -> Ints:
     times_ms = array("q")
     for number, line in filled_lines(text):
         if line.isascii() and line.isdigit() and len(line) < 16:
             if times_ms and int(line) < times_ms[-1]:
                 raise InputError(
-                    f"{source}, line {number}: {line} is less than the number before, and the times "
-                    "of a Mahimahi "
-                    "trace never fall. If these are round trips, give a table with the columns time "
+                    f"{source}, line {number}: {line} is less than the number before, and the times of a "
+                    "Mahimahi trace never fall. If these are round trips, give a table with the columns time "
                     "and rtt_ms."
                 )
             times_ms.append(int(line))
         elif not line.startswith("#") and (times_ms or not _is_title(line)):
             raise InputError(
-                f"{source}, line {number}: {excerpt(line)} is not a whole number of milliseconds, as "
-                "each line "
-                "of a Mahimahi trace is. For round trips, give a table with the columns time and rtt_ms."
+                f"{source}, line {number}: {excerpt(line)} is not a whole number of milliseconds, as each "
+                "line of a Mahimahi trace is. For round trips, give a table with the columns time and rtt_ms."
             )
     return np.array(times_ms)
 
 
 def _is_title(line: str) -> bool:
-    """One word would be the header of a column, which holds something else."""
+    """Return whether a line is a title. A single word or a quantity's name would be a column's header."""
     return " " in line and not re.search(r"(?i)rtt|ping|latency|delay|bps|bit/s", line)

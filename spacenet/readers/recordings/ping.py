@@ -1,4 +1,4 @@
-"""The output of iputils' `ping -D`, in any language."""
+"""This module reads the output of iputils' `ping -D`, in any language."""
 
 import re
 from collections.abc import Iterator
@@ -25,23 +25,25 @@ _TOTALS = re.compile(r"(\d{1,9}) [^\d,]+, \d+ [^\d,]+,.*%")
 
 @dataclass
 class _PingRun:
-    """One invocation of ping. A file may hold several."""
+    """This holds the output of one invocation of ping. A file may hold several."""
 
     host: str = ""
     replies: list[tuple[float, int, float]] = field(default_factory=list)
-    """When each was sent, its sequence number, and its round trip."""
-    last_named: int | None = None
-    """The last probe that ping says it sent, if that is after the last reply."""
+    """Each reply has the Unix time at which its probe was sent, its sequence number, and its RTT in ms."""
+    last_sent: int | None = None
+    """This is the number of the last probe that ping says it sent, if it says so after the last reply."""
 
     def probes(self, source: str) -> tuple[Floats, Floats]:
+        """Return the send time in seconds and the RTT in ms of every probe. A lost probe's RTT is NaN."""
         sent_s, sequence, rtt_ms = np.array(sorted(self.replies)).T
         numbers = count_probes(sent_s, sequence.astype(np.int64))
         # Without the header, the file may be the middle of a longer one.
-        before = max(int(sequence[0]) - 1, 0) if self.host else 0
-        after = 0 if self.last_named is None else (self.last_named - int(sequence[-1])) % WRAP
-        after = after if after < WRAP - 1000 else 0  # Otherwise it names a probe before the last reply.
-        every_s, places = with_lost_probes(sent_s, numbers, source, before, after)
-        return every_s, np.where(places < 0, np.nan, rtt_ms[places])
+        lost_before = max(int(sequence[0]) - 1, 0) if self.host else 0
+        lost_after = 0 if self.last_sent is None else (self.last_sent - int(sequence[-1])) % WRAP
+        # A count close to a whole wrap means that ping named a probe from before the last reply.
+        lost_after = lost_after if lost_after < WRAP - 1000 else 0
+        all_sent_s, reply_indices = with_lost_probes(sent_s, numbers, source, lost_before, lost_after)
+        return all_sent_s, np.where(reply_indices < 0, np.nan, rtt_ms[reply_indices])
 
 
 def read_ping(text: str, source: str, notes: list[str]) -> LinkRecording:
@@ -63,25 +65,28 @@ def read_ping(text: str, source: str, notes: list[str]) -> LinkRecording:
 
 
 def _runs(text: str, source: str, notes: list[str]) -> Iterator[_PingRun]:
-    run, damaged = _PingRun(), []
+    run = _PingRun()
+    damaged_lines = []
     for number, line in filled_lines(_COLOUR.sub("", text)):
         if reply := _REPLY.search(line):
-            # The stamp is the time of printing. A duplicate's would date its probe twice.
+            # The timestamp is the time of printing. A duplicate reply would give its probe a second send
+            # time.
             printed_s, rtt_ms = (float(reply[group].replace(",", ".")) for group in (1, 3))
             if "DUP!" not in line:
                 run.replies.append((printed_s - rtt_ms / 1000, int(reply[2]), rtt_ms))
-                run.last_named = None
+                run.last_sent = None
         elif unanswered := _UNANSWERED.search(line):
-            run.last_named = int(unanswered[1])
+            run.last_sent = int(unanswered[1])
         elif totals := _TOTALS.match(line):
-            run.last_named = int(totals[1]) % WRAP
+            run.last_sent = int(totals[1]) % WRAP
         elif "icmp_" in line:
-            damaged.append(number)
+            damaged_lines.append(number)
         if header := _HEADER.search(line):
             yield run
             run = _PingRun(header[1])
     yield run
-    if damaged:
+    if damaged_lines:
         notes.append(
-            f"{source}: skipped replies that are incomplete: {len(damaged):,}, first on line {damaged[0]}"
+            f"{source}: skipped replies that are incomplete: {len(damaged_lines):,}, "
+            f"first on line {damaged_lines[0]}"
         )

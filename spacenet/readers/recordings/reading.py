@@ -1,4 +1,4 @@
-"""The one reader of recordings. It tells the format from the content."""
+"""This module reads a recording in any format, and tells the format from the content."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,9 +16,10 @@ from spacenet.readers.recordings import irtt, mahimahi, ping, tables
 from spacenet.readers.recordings.recording import LinkRecording
 
 LEAST_SAMPLES = 10
-"""Fewer are of no use for anything. A caller may ask for more, with `LinkRecording.round_trips_ms`."""
+"""A recording with fewer samples is of no use. `LinkRecording.round_trips_ms` lets a caller ask for more."""
 
-_LEAST_INTERVAL_S = 5e-5  # Quicker than any prober. A second is 1.2e-5 days.
+# No prober is this quick. Times in days fall below it, because a second is 1.2e-5 days.
+_LEAST_INTERVAL_S = 5e-5
 _FORMATS = (
     "a recording: the output of `ping -D`, IRTT's JSON, a Mahimahi trace, or a table with a column of times "
     "and one such as rtt_ms or down_mbps"
@@ -46,21 +47,28 @@ def read_recording(path: Path, notes: list[str]) -> LinkRecording:
 
 def _is_recording(text: str) -> bool:
     signatures = (irtt.SIGNATURE, ping.SIGNATURE, mahimahi.SIGNATURE)
-    return bool(find_header(text, tables.is_header)) or any(one.search(text) for one in signatures)
+    return bool(find_header(text, tables.is_header)) or any(
+        signature.search(text) for signature in signatures
+    )
 
 
 def _series(recording: LinkRecording) -> list[Floats]:
-    ways = (recording.up, recording.down)
-    every = [recording.rtt_ms, *(one for way in ways for one in (way.rate_mbps, way.delay_ms))]
-    return [one for one in every if one is not None]
+    """Return each series of round trips, rates or delays that the recording has."""
+    all_series = [recording.rtt_ms]
+    for direction in (recording.up, recording.down):
+        all_series += [direction.rate_mbps, direction.delay_ms]
+    return [series for series in all_series if series is not None]
 
 
 def _in_order(recording: LinkRecording, notes: list[str]) -> LinkRecording:
-    """Sorted, counted from the first sample, and without the repeats that overlapping files leave."""
+    """Return the recording in order of time, with its times counted from the first sample.
+
+    The repeated samples that overlapping files leave are dropped.
+    """
     samples = np.nan_to_num(np.column_stack([recording.time_s, *_series(recording)]), nan=-1)
     kept = np.sort(np.unique(samples, axis=0, return_index=True)[1])
     kept = kept[np.argsort(recording.time_s[kept], kind="stable")]
-    # Where several samples share a coarse time, equal values are chance, not repeats.
+    # Where several samples share a coarse time, equal values are a coincidence and not repeats.
     if (np.diff(recording.time_s[kept]) == 0).any():
         kept = np.argsort(recording.time_s, kind="stable")
     if repeats := len(samples) - len(kept):
@@ -74,12 +82,11 @@ def _in_order(recording: LinkRecording, notes: list[str]) -> LinkRecording:
 
 def _check_enough(recording: LinkRecording) -> None:
     source, samples = recording.source, len(recording.time_s)
-    usable = max((int(np.isfinite(one).sum()) for one in _series(recording)), default=0)
+    usable = max((int(np.isfinite(series).sum()) for series in _series(recording)), default=0)
     if usable < LEAST_SAMPLES:
         raise InputError(
-            f"{source}: has too little in it: {usable} of its {samples:,} samples have a round trip, "
-            "a rate or "
-            f"a delay, and at least {LEAST_SAMPLES} must. Record for longer, on a link that works."
+            f"{source}: has too little in it: {usable} of its {samples:,} samples have a round trip, a rate "
+            f"or a delay, and at least {LEAST_SAMPLES} must. Record for longer, on a link that works."
         )
     if not recording.time_s[-1]:
         raise InputError(f"{source}: all its samples have the same time. Give the time of each.")

@@ -1,4 +1,4 @@
-"""What a recording holds, whichever program made it."""
+"""These classes hold a recording of a link, whichever program made it."""
 
 from dataclasses import dataclass, replace
 
@@ -10,66 +10,81 @@ from spacenet.errors import InputError
 
 @dataclass(frozen=True)
 class OneWay:
-    """One direction of a link at each sample. None is never measured, and NaN is not measured then."""
+    """This holds the measurements of one direction of a link, with a value for each sample.
+
+    A field is None if it was never measured, and has NaN at a sample where it was not measured.
+    """
 
     rate_mbps: Floats | None = None
     delay_ms: Floats | None = None
     loss: Floats | None = None
-    """The share of packets lost, from 0 to 1."""
+    """This is the share of packets lost, from 0 to 1."""
     chances_ms: Ints | None = None
-    """From Mahimahi: when a packet of 1,504 bytes may leave. The list repeats after its last time."""
+    """These are Mahimahi's transmit opportunities: the times at which a packet of 1,504 bytes may leave. The
+    list repeats after its last time.
+    """
 
 
 @dataclass(frozen=True)
 class LinkRecording:
-    """Samples of a link in order of time. Up is from the terminal."""
+    """A recording holds samples of a link in order of time. `up` is the direction away from the terminal."""
 
     source: str
     time_s: Floats
-    """From the first sample. For a probe, when it was sent."""
+    """Times count from the first sample. A probe's time is when it was sent."""
     start_unix_s: float | None = None
-    """None if the file does not say when it was made."""
+    """This is the Unix time of the first sample, or None if the file does not say when it was made."""
     rtt_ms: Floats | None = None
-    """NaN for a probe that was lost."""
+    """A probe that was lost has NaN as its round trip."""
     shows_losses: bool = False
-    """False if the file may list only the replies, so that its loss is unknown rather than zero."""
+    """This is false if the file may list only the replies, so that its loss is unknown rather than zero."""
     up: OneWay = OneWay()
     down: OneWay = OneWay()
 
     @property
     def interval_s(self) -> float:
-        """The usual time between samples."""
+        """Return the median time between samples."""
         gaps_s = np.diff(np.unique(self.time_s))
         return float(np.median(gaps_s)) if len(gaps_s) else 0.0
 
     @property
     def duration_s(self) -> float:
-        """The last sample lasts as long as the others."""
-        if (
-            chances_ms := self.up.chances_ms if self.down.chances_ms is None else self.down.chances_ms
-        ) is None:
+        """Return how long the recording lasts, counting one usual interval for the last sample.
+
+        A Mahimahi trace lasts until its last transmit opportunity.
+        """
+        opportunities_ms = self.up.chances_ms if self.down.chances_ms is None else self.down.chances_ms
+        if opportunities_ms is None:
             return float(self.time_s[-1]) + self.interval_s
-        return float(chances_ms[-1]) / 1000
+        return float(opportunities_ms[-1]) / 1000
 
     @property
     def loss(self) -> float | None:
-        """The share of round trips that fail, if the file shows it."""
+        """Return the share of round trips that fail, or None if the file does not show it."""
         if self.rtt_ms is not None and self.shows_losses:
             return float(np.isnan(self.rtt_ms).mean())
-        ways = [np.nan_to_num(way.loss) for way in (self.up, self.down) if way.loss is not None]
-        return float(1 - np.prod(1 - np.array(ways), axis=0).mean()) if ways else None
+        losses = [
+            np.nan_to_num(direction.loss) for direction in (self.up, self.down) if direction.loss is not None
+        ]
+        return float(1 - np.prod(1 - np.array(losses), axis=0).mean()) if losses else None
 
     def only(self, rows: Bools | Ints) -> "LinkRecording":
+        """Return a recording of just the samples that `rows` selects, without transmit opportunities."""
+
         def pick(values: Floats | None) -> Floats | None:
             return None if values is None else values[rows]
 
         up, down = (
-            OneWay(pick(way.rate_mbps), pick(way.delay_ms), pick(way.loss)) for way in (self.up, self.down)
+            OneWay(pick(direction.rate_mbps), pick(direction.delay_ms), pick(direction.loss))
+            for direction in (self.up, self.down)
         )
         return replace(self, time_s=self.time_s[rows], rtt_ms=pick(self.rtt_ms), up=up, down=down)
 
     def round_trips_ms(self, purpose: str, least_replies: int, least_s: float = 0) -> Floats:
-        """`rtt_ms`, if there is enough of it for `purpose`, which is worded like "to fit a profile"."""
+        """Return `rtt_ms`, or raise an error if there is too little of it for `purpose`.
+
+        `purpose` is worded for the message, as in "to fit a profile".
+        """
         fix = "Record for longer, as with: ping -D -i 0.01 -w 600 HOST"
         if self.rtt_ms is None:
             raise InputError(

@@ -1,4 +1,4 @@
-"""A recording as a table: a column of times, and any of round trips, rates, delays and losses."""
+"""This module reads a recording from a table of times and any of round trips, rates, delays and losses."""
 
 import math
 import re
@@ -20,8 +20,10 @@ from spacenet.readers.limits import MOST_SAMPLES
 from spacenet.readers.recordings.recording import LinkRecording, OneWay
 from spacenet.readers.recordings.sequence import count_probes, too_many_samples, with_lost_probes
 
-# Each unit as a multiple of the one that is kept: ms, Mbit/s, and a share of 1.
-_DELAY_UNITS = {"": 1.0, "msec": 1.0, "sec": 1e3} | {unit: 1e3 * s for unit, s in SECONDS_PER.items()}
+# Each unit is given as a multiple of the unit that a recording uses: ms, Mbit/s, or a share of 1.
+_DELAY_UNITS = {"": 1.0, "msec": 1.0, "sec": 1e3} | {
+    unit: 1e3 * seconds for unit, seconds in SECONDS_PER.items()
+}
 _RATE_UNITS = {"": 1.0} | {
     prefix + suffix: mbps
     for prefix, mbps in (("", 1e-6), ("k", 1e-3), ("m", 1.0), ("g", 1e3))
@@ -33,7 +35,7 @@ _RATE, _DELAY, _LOSS = (
     "(?:delay|owd|latency)",
     "(?:packet)?loss",
 )
-_WAYS = {"up": "(?:up|uplink|upload|ul)", "down": "(?:down|downlink|download|dl)"}
+_DIRECTIONS = {"up": "(?:up|uplink|upload|ul)", "down": "(?:down|downlink|download|dl)"}
 _QUANTITIES = {
     "rtt": (r"(?:pop)?(?:rtt|ping|(?:ping)?latency|roundtrip(?:time)?)", _DELAY_UNITS),
     "delay": ("delay|owd|onewaydelay", _DELAY_UNITS),
@@ -42,9 +44,9 @@ _QUANTITIES = {
     "lost": ("lost", {"": 1.0}),
     "seq": ("(?:icmp)?seq(?:no|uence)?", {"": 1.0}),
 } | {
-    f"{way}_{name}": (f"{words}{what}{'?' * (name == 'rate')}|{what}{words}", units)
-    for way, words in _WAYS.items()
-    for name, what, units in (
+    f"{direction}_{name}": (f"{words}{quantity}{'?' * (name == 'rate')}|{quantity}{words}", units)
+    for direction, words in _DIRECTIONS.items()
+    for name, quantity, units in (
         ("rate", _RATE, _RATE_UNITS),
         ("delay", _DELAY, _DELAY_UNITS),
         ("loss", f"(?:{_LOSS})", _LOSS_UNITS),
@@ -58,7 +60,7 @@ _PLAUSIBLE_MS = (0.5, 20_000)  # A median delay outside this, with no unit given
 
 @dataclass(frozen=True)
 class _Measurement:
-    """A column that holds a known quantity."""
+    """This describes a column that holds a known quantity."""
 
     index: int
     title: str
@@ -75,7 +77,7 @@ def is_header(cells: list[str]) -> bool:
 def read_rows(rows: Iterator[Row], source: str, notes: list[str]) -> LinkRecording:
     time_s, values = _read_columns(rows, source, notes)
     rtt_ms, shows_losses = values.get("rtt"), False
-    up, down = (_one_way(values, way) for way in _WAYS)
+    up, down = (_one_way(values, direction) for direction in _DIRECTIONS)
     if rtt_ms is not None:
         # Programs write 0 or -1 for a probe that got no reply.
         rtt_ms[(rtt_ms <= 0) | (values.get("lost", np.zeros(1)) > 0)] = np.nan
@@ -93,23 +95,30 @@ def _numbered_probes(sent_s: Floats, rtt_ms: Floats, sequence: Floats, source: s
         raise InputError(f"{source}: a row lacks its sequence number. Fill it in, or remove that column.")
     order = np.lexsort((sequence, sent_s))
     numbers = count_probes(sent_s[order], sequence[order].astype(np.int64))
-    every_s, places = with_lost_probes(sent_s[order], numbers, source)
+    all_sent_s, row_indices = with_lost_probes(sent_s[order], numbers, source)
     return LinkRecording(
-        source, every_s, rtt_ms=np.where(places < 0, np.nan, rtt_ms[order][places]), shows_losses=True
+        source,
+        all_sent_s,
+        rtt_ms=np.where(row_indices < 0, np.nan, rtt_ms[order][row_indices]),
+        shows_losses=True,
     )
 
 
-def _one_way(values: dict[str, Floats], way: str) -> OneWay:
-    """A rate with no direction is the way down. A loss with none is that of the round trip, shared evenly."""
+def _one_way(values: dict[str, Floats], direction: str) -> OneWay:
+    """Return the measurements of one direction.
+
+    A rate with no direction is the downlink's. A loss with no direction is that of the round trip, and is
+    shared evenly between the two.
+    """
     return OneWay(
-        rate_mbps=values.get(f"{way}_rate", values.get("rate") if way == "down" else None),
-        delay_ms=values.get(f"{way}_delay", values.get("delay")),
-        loss=values.get(f"{way}_loss", 1 - np.sqrt(1 - values["loss"]) if "loss" in values else None),
+        rate_mbps=values.get(f"{direction}_rate", values.get("rate") if direction == "down" else None),
+        delay_ms=values.get(f"{direction}_delay", values.get("delay")),
+        loss=values.get(f"{direction}_loss", 1 - np.sqrt(1 - values["loss"]) if "loss" in values else None),
     )
 
 
 def _read_columns(rows: Iterator[Row], source: str, notes: list[str]) -> tuple[Floats, dict[str, Floats]]:
-    """The times, and each quantity that has a value somewhere."""
+    """Return the rows' times, and the values of each quantity that has a value in some row."""
     if (first := next(rows, None)) is None:
         raise InputError(f"{source}: has a header but no rows. Add some.")
     titles: tuple[str, ...] = ()
@@ -117,7 +126,9 @@ def _read_columns(rows: Iterator[Row], source: str, notes: list[str]) -> tuple[F
     times_s, sessions, samples = [], [], []
     for row in chain([first], rows):
         if row.titles is not titles:
-            titles, columns, labels = row.titles, _checked_columns(row, first), list(map(row.index, _LABELS))
+            titles = row.titles
+            columns = _checked_columns(row, first)
+            labels = list(map(row.index, _LABELS))
         if [row.cell(index) for index in labels[:2]] != flow:
             raise row.error("is of another source or destination than the rows above. Give those of one flow")
         times_s.append(time_of(row))
@@ -128,21 +139,20 @@ def _read_columns(rows: Iterator[Row], source: str, notes: list[str]) -> tuple[F
         if len(samples) > MOST_SAMPLES:
             raise too_many_samples(source)
     values = dict(zip(columns, np.array(samples).T, strict=True))
-    values = {name: one for name, one in values.items() if name == "rtt" or np.isfinite(one).any()}
+    values = {name: series for name, series in values.items() if name == "rtt" or np.isfinite(series).any()}
     _check_units(values, columns, source)
     if "delay" in values and not values.keys() & {"up_delay", "down_delay"}:
-        notes.append(
-            f"{source}: took {excerpt(columns['delay'].title)} for the delay each way, not the round trip"
-        )
+        title = excerpt(columns["delay"].title)
+        notes.append(f"{source}: took {title} for the delay in each direction, not the round trip")
     return _end_to_end(np.array(times_s), np.array(sessions), source, notes), values
 
 
 def _checked_columns(row: Row, first: Row) -> dict[str, _Measurement]:
     columns: dict[str, _Measurement] = {}
     for name, column in _measurements(row.titles):
-        if (other := columns.setdefault(name, column)) is not column:
+        if (earlier := columns.setdefault(name, column)) is not column:
             raise row.error(
-                f"the columns {excerpt(other.title)} and {excerpt(column.title)} mean the same. Remove one"
+                f"the columns {excerpt(earlier.title)} and {excerpt(column.title)} mean the same. Remove one"
             )
     if columns.keys() != dict(_measurements(first.titles)).keys():
         raise row.error("has other columns than the rows above. Give one recording in a file")
@@ -151,14 +161,14 @@ def _checked_columns(row: Row, first: Row) -> dict[str, _Measurement]:
 
 @lru_cache(maxsize=64)
 def _measurements(titles: tuple[str, ...]) -> list[tuple[str, _Measurement]]:
-    found = []
+    measurements = []
     for index, title in enumerate(titles):
         key = column_key(title.replace("%", "pct"))
         for name, (words, units) in _QUANTITIES.items():
             if match := re.fullmatch(f"(?:{words})({'|'.join(units)})", key):
-                found.append((name, _Measurement(index, title, units[match[1]], bool(match[1]))))
+                measurements.append((name, _Measurement(index, title, units[match[1]], bool(match[1]))))
                 break
-    return found
+    return measurements
 
 
 def _value(row: Row, name: str, column: _Measurement) -> float:
@@ -186,22 +196,27 @@ def _value(row: Row, name: str, column: _Measurement) -> float:
 
 
 def _check_units(values: dict[str, Floats], columns: dict[str, _Measurement], source: str) -> None:
+    """Refuse a column with no unit in its title if its median is implausible in the default unit."""
     for name, column in columns.items():
-        if column.has_unit or name not in values or not len(known := values[name][values[name] > 0]):
+        if (
+            column.has_unit
+            or name not in values
+            or not len(positive_values := values[name][values[name] > 0])
+        ):
             continue
-        median, is_rate = float(np.median(known)), name.endswith("rate")
+        median = float(np.median(positive_values))
+        is_rate = name.endswith("rate")
         least, most = (0, 100_000) if is_rate else _PLAUSIBLE_MS
         if name.endswith(("rtt", "delay", "rate")) and not least <= median <= most:
-            unit, other = ("Mbit/s", "bps") if is_rate else ("ms", "s" if median < least else "us")
+            unit, likely_unit = ("Mbit/s", "bps") if is_rate else ("ms", "s" if median < least else "us")
             raise InputError(
-                f"{source}: the column {excerpt(column.title)} has a median of {median:g}, which is "
-                "unlikely in "
-                f"{unit}. Put its unit in the title, as in {excerpt(f'{column.title}_{other}')}."
+                f"{source}: the column {excerpt(column.title)} has a median of {median:g}, which is unlikely "
+                f"in {unit}. Put its unit in the title, as in {excerpt(f'{column.title}_{likely_unit}')}."
             )
 
 
 def _end_to_end(time_s: Floats, sessions: NDArray[np.str_], source: str, notes: list[str]) -> Floats:
-    """Sessions that each count from their own start follow one another."""
+    """Return the times with the sessions laid end to end, if each session counts from its own start."""
     falls = np.diff(time_s) < 0
     starts = np.flatnonzero(falls & ((sessions[1:] != sessions[:-1]) | (time_s[1:] == time_s[0]))) + 1
     if is_dated(time_s[0]) or not len(starts):
