@@ -1,5 +1,5 @@
-# CUBIC against BBR across handovers. Links are duplex and symmetric, so with one algorithm in each
-# direction both meet the same paths at the same moments, and neither takes capacity from the other.
+# This compares CUBIC with BBR across handovers. Links are duplex and symmetric, so with one algorithm in each
+# direction, both meet the same paths at the same moments, and neither takes capacity from the other.
 start: 2024-06-10T08:23:00Z
 duration: 2min
 constellation: starlink-907

@@ -1,5 +1,5 @@
-# Faults and weather on the way from New York to San Francisco. OSPF is told nothing in advance:
-# events.jsonl records how long it took to go round each fault.
+# Faults and weather hit the path from New York to San Francisco. OSPF is told nothing in advance:
+# events.jsonl records how long OSPF took to route around each fault.
 start: 2024-06-10T08:23:00Z
 duration: 50s
 constellation: starlink-907

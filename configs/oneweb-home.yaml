@@ -1,5 +1,6 @@
-# A OneWeb terminal in Ames, Iowa, pings Ashburn, Virginia. With no links in orbit, it is a bent pipe.
-# Gateways are at towns that have one, by the list that docs/guides/starlink.md credits.
+# A OneWeb terminal in Ames, Iowa, pings Ashburn, Virginia. With no inter-satellite links, each satellite
+# only relays between the terminal and a gateway (a bent pipe).
+# The gateways are at towns that have a real one, according to the list that docs/guides/starlink.md credits.
 # For a full list, add --set gateways=FILE.
 start: 2024-12-06T02:30:00Z
 duration: 2min

@@ -1,7 +1,7 @@
-# The three experiments of the DoTD paper on its scenarios S1 to S5. See docs/reference/paper.md.
+# This repeats the three experiments of the DoTD paper on its scenarios S1 to S5. See docs/reference/paper.md.
 #   spacenet compare configs/paper.yaml
 start: 2024-06-10T08:23:00Z
-duration: 2h40min             # to 11:03
+duration: 2h40min             # until 11:03
 step: 10s
 constellation: starlink-907   # synthetic; --elements FILE flies the paper's own satellites instead
 stations:

@@ -1,4 +1,5 @@
-# For `compare --routing`: New York to Miami through a handover and two faults, with no warning of any.
+# This is for `compare --routing`. Traffic from New York to Miami meets a handover and two faults, and the
+# routers get no warning of any of them.
 start: 2024-06-10T08:23:50Z
 duration: 32s
 constellation: starlink-907

@@ -10,4 +10,4 @@ topology:
   interval: 1min              # choose the links again every minute,
   horizon: 10min              # looking ten minutes ahead
 emulation:
-  max_rate_mbps: 400          # what a laptop carries with ease; null gives the link budget's 1,000 or so
+  max_rate_mbps: 400          # a laptop carries this with ease; null gives the link budget's 1,000 or so

@@ -1,6 +1,6 @@
-# Downloads through Starlink's slots: a minute of CUBIC, then a minute of BBR.
-# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
-# For a full list, add --set gateways=FILE.
+# A dish downloads across Starlink's 15 s slots: for a minute with CUBIC, then for a minute with BBR.
+# The gateways are at towns that have a real one, according to the community's map that
+# docs/guides/starlink.md credits. For a full list, add --set gateways=FILE.
 start: 2024-12-18T18:00:00Z
 duration: 135s
 constellation: starlink-4408

@@ -1,6 +1,7 @@
-# An airliner from London to New York, in mid-Atlantic. Its PoP stays in London, wherever its traffic lands.
-# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
-# For a full list, add --set gateways=FILE.
+# An airliner from London to New York is in mid-Atlantic. Its point of presence (PoP) stays in London,
+# whichever gateway its traffic comes down to.
+# The gateways are at towns that have a real one, according to the community's map that
+# docs/guides/starlink.md credits. For a full list, add --set gateways=FILE.
 # For the whole flight: spacenet plan starlink-flight --duration 6h --set step=15s \
 #   --set stations.plane.track.under_way=0s --set measure.ping.interval=1s
 start: 2024-12-18T12:00:12Z
@@ -18,7 +19,7 @@ gateways:
   st-johns: {lat: 47.6, lon: -52.7}
   halifax: {lat: 44.6, lon: -63.6}
   litchfield: {lat: 41.7, lon: -73.2}
-access: {profile: starlink, seed: 0}    # fitted to a fixed dish; no flight has been compared
+access: {profile: starlink, seed: 0}    # fitted to a fixed dish; not compared with a real flight
 topology: {algorithm: plus-grid}
 links: {isl: laser}
 measure:

@@ -1,6 +1,6 @@
 # A Starlink dish in Victoria, Canada, pings its point of presence in Seattle.
-# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
-# For a full list, add --set gateways=FILE.
+# The gateways are at towns that have a real one, according to the community's map that
+# docs/guides/starlink.md credits. For a full list, add --set gateways=FILE.
 start: 2024-12-18T18:00:00Z
 duration: 2min
 constellation: starlink-4408    # synthetic; --elements FILE flies real satellites instead
@@ -12,7 +12,7 @@ gateways:
   kalama: {lat: 46.0, lon: -122.8}
   colburn: {lat: 48.4, lon: -116.5}
 access: {profile: starlink, seed: 0}
-topology: {algorithm: none}     # so near to gateways, no laser is used
+topology: {algorithm: none}     # the dish is so near its gateways that no laser is used
 measure:
   ping: {interval: 20ms}
   iperf: []

@@ -1,6 +1,7 @@
-# A dish in the Seychelles, over 5,000 km from any gateway: lasers carry it, and fibre goes on to Frankfurt.
-# Gateways are at towns that have one, by the community's map that docs/guides/starlink.md credits.
-# For a full list, add --set gateways=FILE.
+# A dish in the Seychelles is over 5,000 km from any gateway. Lasers carry its traffic to a gateway, and fibre
+# carries it on to Frankfurt.
+# The gateways are at towns that have a real one, according to the community's map that
+# docs/guides/starlink.md credits. For a full list, add --set gateways=FILE.
 start: 2024-08-12T19:00:00Z
 duration: 2min
 constellation: starlink-4408
