@@ -1,1 +1,1 @@
-"""The command line: one thin file per verb, and the only code that prints or exits."""
+"""This package is the command line. It has one thin file per verb, and the only code that prints or exits."""

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from spacenet.cli import options
+from spacenet.cli.verb import Verb
 from spacenet.errors import HostError
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Join several machines, for --cluster.")
@@ -16,7 +17,7 @@ Credentials = Annotated[
 ]
 
 
-@app.command()
+@app.command(cls=Verb)
 def start(listen: Listen, credentials: Credentials) -> None:
     """Run a cluster's head, until Ctrl-C. It makes the credentials if there are none."""
     options.require_linux()
@@ -30,7 +31,7 @@ def start(listen: Listen, credentials: Credentials) -> None:
     run_head(address, load_credentials(credentials), _say)
 
 
-@app.command()
+@app.command(cls=Verb)
 def join(
     head: Annotated[str, typer.Argument(metavar="HEAD", help="The head's address, with or without :PORT.")],
     listen: Listen,
@@ -42,10 +43,11 @@ def join(
     from spacenet.emulation.cluster.credentials import load_credentials
     from spacenet.emulation.cluster.services import run_machine
 
-    ends, security = (Address.parse(head, HEAD_PORT), Address.parse(listen, 0)), load_credentials(credentials)
+    head_address, own_address = Address.parse(head, HEAD_PORT), Address.parse(listen, 0)
+    security = load_credentials(credentials)
     if lacks := [check.lack for check in all_checks() if check.lack and check.needed]:
         raise HostError(lacks[0])
-    run_machine(*ends, security, _say)
+    run_machine(head_address, own_address, security, _say)
 
 
 def _say(text: str) -> None:

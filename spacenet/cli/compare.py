@@ -8,7 +8,7 @@ from spacenet.errors import InputError
 
 
 class TableFormat(StrEnum):
-    """The forms in which the table can be printed."""
+    """A form in which the table can be printed."""
 
     TEXT = "text"
     CSV = "csv"
@@ -23,7 +23,7 @@ Algorithms = Annotated[
         help="Names or FILE.py:FUNCTION. Default: every built-in one, and the scenario's own.",
     ),
 ]
-Printed = Annotated[
+PrintedFormat = Annotated[
     TableFormat, typer.Option("--format", help="How to print the table. All three are saved.")
 ]
 Varied = Annotated[
@@ -59,7 +59,7 @@ def compare(
     duration: options.Duration = None,
     assignments: options.Assignments = None,
     out: options.Out = None,
-    printed: Printed = TableFormat.TEXT,
+    printed_format: PrintedFormat = TableFormat.TEXT,
     varied: Varied = None,
     repeated: Repeated = None,
     jobs: Jobs = None,
@@ -68,8 +68,8 @@ def compare(
     credentials: options.Credentials = None,
 ) -> None:
     """Rank topology algorithms on one scenario, with no root and no packets. Or rank routings."""
-    from spacenet.cli.plan_text import cap_lines, report_hint, satellites_line
-    from spacenet.cli.terminal import note, show_progress, warn
+    from spacenet.cli.compare_text import print_comparison
+    from spacenet.cli.terminal import show_progress
     from spacenet.experiments.comparison import write_comparison
     from spacenet.experiments.runner import run_comparison, variants_of
     from spacenet.report.figures.writing import write_comparison_figures
@@ -77,10 +77,11 @@ def compare(
 
     if head and jobs:
         raise InputError("A cluster runs a plan on each of its cores. Leave out --jobs.")
-    cluster, names = context.with_resource(options.cluster_from(head, credentials)), None
+    cluster = context.with_resource(options.cluster_from(head, credentials))
+    names = None
     if algorithms is not None:
         names = [name.strip() for name in [*algorithms.split(","), algorithm or ""] if name.strip()]
-    suffix = "txt" if printed is TableFormat.TEXT else str(printed)
+    suffix = "txt" if printed_format is TableFormat.TEXT else str(printed_format)
     if routings is not None:
         from spacenet.cli.compare_routing import compare_routings
 
@@ -90,7 +91,7 @@ def compare(
             )
         scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
         compare_routings(
-            scenario, [one.strip() for one in routings.split(",") if one.strip()], out, suffix, cluster
+            scenario, [name.strip() for name in routings.split(",") if name.strip()], out, suffix, cluster
         )
         return
     if varied or repeated:
@@ -111,12 +112,4 @@ def compare(
             record = write_comparison(comparison, folder, write_comparison_figures(comparison, folder.path))
     finally:
         folder.release_if_unused()
-    for warning in record["warnings"]:
-        warn(warning)
-    say = print if printed is TableFormat.TEXT else note
-    say("\n".join([satellites_line(record), *record["notes"], *cap_lines(record)]))
-    say(f"{record['duration_s']:g} s from {record['start']} in steps of {record['step_s']:g} s\n")
-    table = folder.path / f"comparison.{suffix}"
-    print(table.read_text(encoding="utf-8"), end="")
-    say(f"\nTables, figures and a run folder for each algorithm: {folder.path}")
-    say(report_hint(folder.path))
+    print_comparison(record, folder.path, suffix)

@@ -1,4 +1,4 @@
-"""`compare` with --routing."""
+"""Runs `compare --routing`, which emulates one scenario under each of several routings."""
 
 import shlex
 import sys
@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from spacenet.cli.plan_text import satellites_line
-from spacenet.cli.terminal import note, show_progress, warn
+from spacenet.cli.plan_text import period_line, print_warnings, satellites_line
+from spacenet.cli.terminal import note, show_progress
 from spacenet.emulation.launch import LaunchOptions
 from spacenet.errors import RunError
 from spacenet.experiments.routing_comparison import emulate_each, routing_variants, write_routing_tables
@@ -26,24 +26,23 @@ if TYPE_CHECKING:
 def compare_routings(
     scenario: Scenario, routings: Sequence[str], out: Path | None, suffix: str, cluster: "Cluster | None"
 ) -> None:
-    """Prints the file `comparison.SUFFIX`."""
+    """Run the comparison, and print the file `comparison.SUFFIX`."""
     command = shlex.join(["sudo", "spacenet", *sys.argv[1:]])
-    how = LaunchOptions(command=command, note=note, cluster=cluster.sites if cluster else None)
-    variants = routing_variants(scenario, routings, how)
+    launch_options = LaunchOptions(command=command, note=note, cluster=cluster.sites if cluster else None)
+    variants = routing_variants(scenario, routings, launch_options)
     folder = RunFolder.claim(out, f"{scenario.name}-routing")
     try:
         with show_progress() as progress:
-            record = emulate_each(variants, folder, replace(how, progress=progress))
+            record = emulate_each(variants, folder, replace(launch_options, progress=progress))
         record["figures"] = write_listed_figures(routing_figures(record, folder.path), folder.path)
         write_page(folder.path / "report.html", routings_html(record, folder.path))
         write_routing_tables(record, folder)
     finally:
         folder.release_if_unused()
-    for warning in record["warnings"]:
-        warn(warning)
     say = print if suffix == "txt" else note
-    say(f"{satellites_line(record)}\n{record['duration_s']:g} s from {record['start']}\n")
     print((folder.path / f"comparison.{suffix}").read_text(encoding="utf-8"), end="")
+    say(f"\n{satellites_line(record)}\n{period_line(record)}")
+    print_warnings(record["warnings"])
     say(f"\nTables, figures and a run folder for each routing: {folder.path}")
     say(f"The page: {folder.path / 'report.html'}")
     if failed := [row["routing"] for row in record["routings"] if row["error"]]:

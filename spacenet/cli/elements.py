@@ -16,26 +16,27 @@ def elements(
     from spacenet.cli.terminal import note, warn
     from spacenet.orbits.survey import survey
 
-    found = survey(source, start)
-    for text in found["notes"]:
+    contents = survey(source, start)
+    for text in contents["notes"]:
         note(text)
-    for text in found["warnings"]:
+    for text in contents["warnings"]:
         warn(text)
     if as_json:
-        print(json.dumps(found, indent=2))
+        print(json.dumps(contents, indent=2))
     else:
-        _print_survey(found)
+        _print_survey(contents)
 
 
-def _print_survey(found: dict[str, Any]) -> None:
+def _print_survey(contents: dict[str, Any]) -> None:
     from spacenet.cli.terminal import print_table
 
-    print(f"{found['source']}: {found['format']}")
-    print(f"{found['read']:,} read = {found['used']:,} used + {found['read'] - found['used']:,} dropped")
-    for reason, count in found["dropped"].items():
-        print(f"  {count:,} {reason} (first: {found['first_dropped'][reason]})")
-    print("Epochs from {first} to {last}".format(**found["epochs"]))
-    print(f"Positions checked at {found['start']}\n")
+    print(f"{contents['source']}: {contents['format']}")
+    read, used = contents["read"], contents["used"]
+    print(f"{read:,} read = {used:,} used + {read - used:,} dropped")
+    for reason, count in contents["dropped"].items():
+        print(f"  {count:,} {reason} (first: {contents['first_dropped'][reason]})")
+    print("Epochs from {first} to {last}".format(**contents["epochs"]))
+    print(f"Positions checked at {contents['start']}\n")
     rows = [
         [
             str(index),
@@ -43,8 +44,8 @@ def _print_survey(found: dict[str, Any]) -> None:
             f"{shell['inclination_deg']:.2f}",
             f"{shell['altitude_km']:,}",
         ]
-        for index, shell in enumerate(found["shells"], 1)
+        for index, shell in enumerate(contents["shells"], 1)
     ]
-    if others := found["used"] - sum(shell["satellites"] for shell in found["shells"]):
-        rows.append(["none", f"{others:,}", "-", "-"])
+    if in_no_shell := contents["used"] - sum(shell["satellites"] for shell in contents["shells"]):
+        rows.append(["none", f"{in_no_shell:,}", "-", "-"])
     print_table(["shell", "satellites", "inclination_deg", "altitude_km"], rows)

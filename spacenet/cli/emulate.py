@@ -8,7 +8,8 @@ import typer
 from spacenet.cli import options
 
 _STARTED_S = time.monotonic()
-"""Before the heavy imports. The kernel's start time would count a script that ran first and then exec'd."""
+"""This is when the command started, taken before the heavy imports. The kernel's start time for the process
+would also count a script that ran first and then called exec."""
 
 
 def emulate(
@@ -37,17 +38,19 @@ def emulate(
     with contextlib.ExitStack() as outer, contextlib.ExitStack() as running:
         cluster = running.enter_context(options.cluster_from(head, credentials))
         with show_progress() as progress:
-            how = LaunchOptions(
+            launch_options = LaunchOptions(
                 _STARTED_S,
                 command,
                 progress,
                 note,
                 cluster=cluster.sites if cluster else None,
             )
-            network = running.enter_context(api.emulate(scenario, out=out, _options=how))
-        # Once the network is down, however the run ends.
-        outer.callback(emulate_text.print_results, network, len(network.summary["warnings"]))
-        emulate_text.print_start(network.summary)
+            network = running.enter_context(api.emulate(scenario, out=out, _options=launch_options))
+        # The results are printed once the network is down, however the run ends.
+        outer.callback(
+            emulate_text.print_results, network.summary, network.folder, len(network.summary["warnings"])
+        )
+        emulate_text.print_start(network.summary, network.folder)
         if cli:
             from spacenet.cli.prompt import run_prompt
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class ExportFormat(StrEnum):
-    """The tools that a run can be written for."""
+    """A tool that a run can be written for."""
 
     GRAPHML = "graphml"
     CZML = "czml"

@@ -18,5 +18,5 @@ def fail(
 ) -> None:
     """Fail a satellite, station or link of a live run."""
     for_s = None if lasting is None else options.seconds("--for", lasting)
-    done = options.live_run(run).ask("fail", target=target, for_s=for_s, silent=silent)
-    print(f"Failed {done['target']} at {done['time_s']:.3f} s")
+    answer = options.live_run(run).ask("fail", target=target, for_s=for_s, silent=silent)
+    print(f"Failed {answer['target']} at {answer['time_s']:.3f} s")

@@ -1,4 +1,4 @@
-"""The `spacenet` command. Verbs import their heavy modules when they run, so `--help` is quick."""
+"""Defines the `spacenet` command. Verbs import their heavy modules when they run, so `--help` is quick."""
 
 import io
 import signal
@@ -30,6 +30,7 @@ from spacenet.cli import (
     stop,
     validate,
 )
+from spacenet.cli.verb import Verb, Verbose
 from spacenet.common.code_cache import spare_the_owner
 from spacenet.errors import Interrupted, RunError, SpaceNetError
 from spacenet.version import __version__
@@ -37,25 +38,26 @@ from spacenet.version import __version__
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-app.command()(emulate.emulate)
-app.command()(plan.plan)
-app.command()(compare.compare)
+app.command(cls=Verb)(emulate.emulate)
+app.command(cls=Verb)(plan.plan)
+app.command(cls=Verb)(compare.compare)
 app.command(cls=report.ReportCommand)(report.report)
-app.command()(export.export)
-app.command()(calibrate.calibrate)
-app.command()(validate.validate)
-app.command()(elements.elements)
-app.command()(schema.schema)
-app.command()(doctor.doctor)
-app.command()(status.status)
+app.command(cls=Verb)(export.export)
+app.command(cls=Verb)(calibrate.calibrate)
+app.command(cls=Verb)(validate.validate)
+app.command(cls=Verb)(elements.elements)
+app.command(cls=Verb)(schema.schema)
+app.command(cls=Verb)(doctor.doctor)
+app.command(cls=Verb)(status.status)
+# `exec` and `capture` pass arguments on to another program, to which a `-v` may belong.
 app.command("exec")(exec.execute)
-app.command()(shell.shell)
+app.command(cls=Verb)(shell.shell)
 app.command()(capture.capture)
-app.command()(attach.attach)
-app.command()(fail.fail)
-app.command()(restore.restore)
-app.command()(stop.stop)
-app.command()(clean.clean)
+app.command(cls=Verb)(attach.attach)
+app.command(cls=Verb)(fail.fail)
+app.command(cls=Verb)(restore.restore)
+app.command(cls=Verb)(stop.stop)
+app.command(cls=Verb)(clean.clean)
 app.add_typer(cluster.app, name="cluster")
 
 
@@ -70,25 +72,21 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
-    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Tell on stderr what it does.")] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Real packets across a moving LEO constellation. Start with: sudo spacenet emulate s4"""
-    if verbose:
-        from spacenet.cli.terminal import show_log
-
-        show_log()
 
 
 def _ending_signals() -> list[int]:
-    """Under nohup, a hang-up is meant to be ignored."""
+    """Return the signals that end a command. SIGHUP is left out where it is ignored, as under nohup."""
     heeds_hang_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
     return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if heeds_hang_up else [])]
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    # One is enough: a second Ctrl-C must not cut the clearing up short.
-    for each in _ending_signals():
-        signal.signal(each, signal.SIG_IGN)
+    # Further signals are ignored, because a second Ctrl-C must not cut the teardown short.
+    for ending_signal in _ending_signals():
+        signal.signal(ending_signal, signal.SIG_IGN)
     raise Interrupted(signal.Signals(number).name)
 
 
@@ -107,8 +105,8 @@ def main() -> None:
     except MemoryError:
         print("error: Out of memory. Free some, or use fewer satellites, flows or steps.", file=sys.stderr)
         sys.exit(2)
-    except Interrupted as signal_name:
-        # Whoever owned a run folder has added a note of what is left in it.
-        notes = getattr(signal_name, "__notes__", [])
-        print(f"error: Interrupted by {signal_name}.", *notes, file=sys.stderr)
+    except Interrupted as interruption:
+        # The code that owned a run folder has added a note that says what is left in the folder.
+        notes = getattr(interruption, "__notes__", [])
+        print(f"error: Interrupted by {interruption}.", *notes, file=sys.stderr)
         sys.exit(1)

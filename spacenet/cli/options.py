@@ -1,4 +1,4 @@
-"""The arguments that several verbs share."""
+"""Declares and parses the arguments that several verbs share."""
 
 import contextlib
 import sys
@@ -97,6 +97,7 @@ def live_run(folder: Path | None) -> "LiveRun":
 
 
 def seconds(flag: str, text: str) -> float:
+    """Return the duration that `text` gives, in seconds. An error names the flag."""
     from spacenet.readers.units import parse_duration_s
 
     try:

@@ -13,13 +13,11 @@ def plan(
     """Work out links and paths. No root, no packets."""
     require_room_for_libraries()
     from spacenet import api
-    from spacenet.cli.plan_text import print_flows, print_folder, print_heading
+    from spacenet.cli.plan_text import print_plan
     from spacenet.cli.terminal import show_progress
 
     scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
     with show_progress() as progress:
         planned = api.plan(scenario, out=out or True, progress=progress)
-    print_heading(planned.summary)
-    print_flows(planned.summary)
     assert planned.folder is not None
-    print_folder(planned.folder)
+    print_plan(planned.summary, planned.folder)

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
+from spacenet.cli.verb import Verb
 from spacenet.errors import InputError, Interrupted, choices
 
 RunArgument = Annotated[
@@ -19,14 +19,14 @@ At = Annotated[
 _FIGURE_FORMATS = ("png", "svg", "pdf")
 
 
-class ReportCommand(TyperCommand):
-    """The `report` verb, whose `--figures` may stand without a value, which Typer cannot declare."""
+class ReportCommand(Verb):
+    """Lets the `--figures` of `report` stand without a value, which Typer cannot declare."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         following = [*args[1:], "-"]
         completed = [
-            "--figures=png" if word == "--figures" and _is_no_format(after) else word
-            for word, after in zip(args, following, strict=False)
+            "--figures=png" if word == "--figures" and _is_no_format(next_word) else word
+            for word, next_word in zip(args, following, strict=False)
         ]
         return super().parse_args(ctx, completed)
 
@@ -74,11 +74,14 @@ def report(
 
 
 def _is_no_format(word: str) -> bool:
+    """Return whether the word after `--figures` is another option or the run folder, and not its value."""
     return word.startswith("-") or (word.lower() not in _FIGURE_FORMATS and Path(word).is_dir())
 
 
-def _formats(given: list[str]) -> list[str]:
-    formats = list(dict.fromkeys(word.strip().lower() for words in given for word in words.split(",")))
+def _formats(arguments: list[str]) -> list[str]:
+    formats = list(
+        dict.fromkeys(word.strip().lower() for argument in arguments for word in argument.split(","))
+    )
     for word in formats:
         if word not in _FIGURE_FORMATS:
             raise InputError(f"--figures: {word!r} is not a format. {choices(word, _FIGURE_FORMATS)}")
@@ -96,9 +99,8 @@ def _write(
 
     if not (flow or at or against) and (record := routings_record(run)):
         write_page(page, routings_html(record, run))
-        print(
-            page, *(run / one[kind] for one in record["figures"] for kind in formats if kind in one), sep="\n"
-        )
+        files = [run / figure[kind] for figure in record["figures"] for kind in formats if kind in figure]
+        print(page, *files, sep="\n")
         return
     inputs = open_inputs(run, flow, at)
     overlay = Overlay(inputs, against) if against else None

@@ -1,4 +1,4 @@
-"""`compare` with --vary or --repeat."""
+"""Runs `compare` with --vary or --repeat, which sweeps scenario keys over several values."""
 
 import shlex
 from collections.abc import Mapping, Sequence
@@ -28,12 +28,12 @@ def run_sweep(
     suffix: str,
     cluster: PlanRunner | None,
 ) -> None:
-    """Prints the file `sweep.SUFFIX`."""
+    """Run the points that the folder does not hold yet, and print the file `sweep.SUFFIX`."""
     points = sweep_points(source, overrides, axes, algorithms)
     folder = open_sweep(out, f"{points[0].variants[0].scenario.name}-sweep")
     kept = kept_records(points, folder)
-    done = sum(point.digest in kept for point in points)
-    note(f"Points of the sweep: {len(points):,}, of which {folder.path} holds {done:,} already.")
+    points_done = sum(point.digest in kept for point in points)
+    note(f"Points of the sweep: {len(points):,}, of which {folder.path} holds {points_done:,} already.")
     try:
         with show_progress() as progress:
             sweep = SweepResult(axes, points, run_points(points, folder, jobs, progress, cluster))

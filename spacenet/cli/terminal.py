@@ -1,4 +1,4 @@
-"""How the verbs talk: results on stdout, progress and warnings on stderr, and no styling in a pipe."""
+"""Prints for the verbs: results on stdout, progress and warnings on stderr, and no styling in a pipe."""
 
 import contextlib
 import logging
@@ -14,6 +14,7 @@ from spacenet.common.progress import Progress
 from spacenet.common.rates import rate_decimals
 
 _LONGEST_SILENCE_S = 30.0
+_log = logging.getLogger("spacenet")
 
 # Markup is off because station names are users' text.
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -34,13 +35,22 @@ class _StderrHandler(logging.Handler):
         note(f"{record.relativeCreated / 1000:8.3f} {record.name.split('.')[1]}: {record.getMessage()}")
 
 
-def show_log() -> None:
-    logging.getLogger("spacenet").setLevel(logging.DEBUG)
-    logging.getLogger("spacenet").addHandler(_StderrHandler())
+def become_verbose() -> None:
+    """Show the log on stderr, and make the verbs print every detail."""
+    if not is_verbose():
+        _log.setLevel(logging.DEBUG)
+        _log.addHandler(_StderrHandler())
+
+
+def is_verbose() -> bool:
+    return any(isinstance(handler, _StderrHandler) for handler in _log.handlers)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
-    """Plain aligned columns. Never wrapped or cut to the terminal's width: a cut number is a wrong one."""
+    """Print aligned columns, the first `text_columns` to the left and the rest to the right.
+
+    Lines are never wrapped or cut to the terminal's width, because a cut number is a wrong one.
+    """
     widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
     for row in (header, *rows):
         padding = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
@@ -53,13 +63,18 @@ def figure(value: float | None, decimals: int = 1) -> str:
     return "-" if value is None else f"{value:,.{decimals}f}"
 
 
+def counted(count: int, noun: str) -> str:
+    """Return the count with its noun, such as "1 ping" or "7 pings"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def rate_figure(mbps: float | None, decimals: int = 1) -> str:
     return figure(mbps, rate_decimals(mbps, decimals))
 
 
 @contextlib.contextmanager
 def show_progress() -> Iterator[Progress]:
-    """A bar with the time left for each stage; in a pipe, a line as each begins and then now and again."""
+    """Show a bar for each stage. In a pipe, print a line as a stage begins, and then now and again."""
     columns = (
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
@@ -69,15 +84,15 @@ def show_progress() -> Iterator[Progress]:
         *columns, bars.TimeRemainingColumn(), console=stderr, transient=True, disable=not stderr.is_terminal
     )
     tasks: dict[str, bars.TaskID] = {}
-    said_s = time.monotonic()
+    printed_s = time.monotonic()
 
     def update(stage: str, done: int, total: int) -> None:
-        nonlocal said_s
+        nonlocal printed_s
         if is_new := stage not in tasks:
             tasks[stage] = display.add_task(stage, total=total)
-        if not stderr.is_terminal and (is_new or time.monotonic() - said_s >= _LONGEST_SILENCE_S):
+        if not stderr.is_terminal and (is_new or time.monotonic() - printed_s >= _LONGEST_SILENCE_S):
             note(f"{stage}..." if is_new else f"{stage}: {done / total:.0%}")
-            said_s = time.monotonic()
+            printed_s = time.monotonic()
         display.update(tasks[stage], completed=done, total=total)
 
     with _show_announcements(), display if stderr.is_terminal else contextlib.nullcontext():
@@ -96,7 +111,7 @@ def _show_announcements() -> Iterator[None]:
     from spacenet.planning.estimate import announcements
 
     handler = _AnnouncementHandler(logging.INFO)
-    # Under --verbose they are in the log already.
+    # Under --verbose, the announcements are in the log already.
     if not announcements.isEnabledFor(logging.DEBUG):
         announcements.setLevel(logging.INFO)
         announcements.addHandler(handler)

@@ -19,10 +19,10 @@ def validate(
     from spacenet.topology.registry import find_algorithm
 
     scenario = options.scenario_from(source, elements, algorithm, duration, assignments)
-    chosen = find_algorithm(scenario)
+    link_chooser = find_algorithm(scenario)
     world, _ = load_world(scenario, algorithm=scenario.topology.algorithm)
-    if isinstance(chosen, LinkFile):
-        chosen.match(world.constellation)
+    if isinstance(link_chooser, LinkFile):
+        link_chooser.match(world.constellation)
     estimate = estimate_plan(scenario, world.constellation, scenario.topology.algorithm)
     estimate.require_room()
     for warning in world.warnings:
