@@ -30,7 +30,7 @@ def select_nodes(timeline: Timeline, progress: Progress) -> NodeSelection:
     named = {*named_nodes(world.scenario, world.nodes), *world.flows.ravel().tolist()}
     few = len(nodes) ** 2 <= _MOST_ROUTES
     destinations = [node for node in nodes if few or node in named or world.nodes.is_station(node)]
-    has_our_daemons = settings.routing in ROUTERS and router_class(settings.routing).threads_a_node
+    has_our_daemons = settings.routing in ROUTERS and router_class(settings.routing).runs_daemons
     is_large = has_our_daemons and settings.background_routers and len(nodes) > _MOST_FOREGROUND_ROUTERS
     background = frozenset(np.flatnonzero(live & ~inside).tolist() if is_large else ())
     _log.info("%d nodes will be live, %d of them in the background", len(nodes), len(background))

@@ -63,7 +63,7 @@ class BirdConsole(DaemonConsole):
     end_of_command = b"\n"
 
     def _greet(self) -> None:
-        self._unanswered.append(("its greeting", False))
+        self._expect_greeting()
 
     def _first_reply(self, received: bytes) -> ConsoleReply | None:
         last = _LAST_LINE.search(received)
@@ -76,6 +76,7 @@ class BirdRouter(LinkStateRouter):
     title, protocol, adjacent = "BIRD's OSPF", "OSPF", "Full"
     control_traffic, cost_range = OSPF_TRAFFIC, OSPF_COSTS
     private_folders: ClassVar = {_FOLDER: "root"}
+    runs_daemons = True
     threads_a_node = 1
     quiet_s = 5.0
     """MinLSInterval, which is compiled in."""

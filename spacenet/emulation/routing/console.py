@@ -2,7 +2,7 @@
 
 import abc
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple
 
 from spacenet.emulation.machines.interface import Machine
@@ -23,14 +23,23 @@ class ConsoleReply(NamedTuple):
     rest: bytes
 
 
+class _SentCommand(NamedTuple):
+    """A command that awaits its reply."""
+
+    text: str
+    is_optional: bool = False
+    on_success: Callable[[], None] | None = None
+
+
 class DaemonConsole(abc.ABC):
     """Sends commands to one daemon, and matches its replies to them."""
 
     end_of_command: ClassVar[bytes]
 
     def __init__(self, machine: Machine, node: int, path: str) -> None:
-        self._machine, self._stream = machine, machine.connect(node, path)
-        self._unanswered: deque[tuple[str, bool]] = deque()
+        self._machine = machine
+        self._stream = machine.connect(node, path)
+        self._unanswered: deque[_SentCommand] = deque()
         self._received = b""
         try:
             self._greet()
@@ -50,21 +59,31 @@ class DaemonConsole(abc.ABC):
     def unanswered(self) -> int:
         return len(self._unanswered)
 
-    def send(self, commands: Iterable[str], *, optional: bool = False) -> None:
-        """Does not wait: a busy daemon must not hold up the clock. `collect` finds any refusal."""
+    def send(
+        self, commands: Iterable[str], *, optional: bool = False, on_success: Callable[[], None] | None = None
+    ) -> None:
+        """Send commands without waiting for the replies, because a busy daemon must not hold up the clock.
+
+        `collect` later raises CommandRefusal for a refused command, unless the commands are `optional`. It
+        calls `on_success` for each command that the daemon accepted.
+        """
         commands = list(commands)
-        self._unanswered += [(command, optional) for command in commands]
-        self._machine.send(self._stream, b"".join(one.encode() + self.end_of_command for one in commands))
+        self._unanswered += [_SentCommand(command, optional, on_success) for command in commands]
+        data = b"".join(command.encode() + self.end_of_command for command in commands)
+        self._machine.send(self._stream, data)
 
     def collect(self, *, wait: bool) -> str:
         """Take the replies that have come, or all of them, and return the last."""
         text = ""
         while self._unanswered:
             if reply := self._first_reply(self._received):
-                command, optional = self._unanswered.popleft()
-                text, self._received = reply.text.decode(errors="replace"), reply.rest
-                if reply.is_refusal and not optional:
-                    raise CommandRefusal(f"`{command}`: {text.strip()}")
+                command = self._unanswered.popleft()
+                text = reply.text.decode(errors="replace")
+                self._received = reply.rest
+                if reply.is_refusal and not command.is_optional:
+                    raise CommandRefusal(f"`{command.text}`: {text.strip()}")
+                if command.on_success and not reply.is_refusal:
+                    command.on_success()
                 continue
             data = self._machine.receive(self._stream, _TIMEOUT_S if wait else 0)
             if data is None:
@@ -77,8 +96,13 @@ class DaemonConsole(abc.ABC):
         return text
 
     def ask(self, command: str) -> str:
+        """Send a command, and wait for its reply."""
         self.send([command])
         return self.collect(wait=True)
 
     def close(self) -> None:
         self._machine.disconnect(self._stream)
+
+    def _expect_greeting(self) -> None:
+        """Note that the daemon speaks first, so that its greeting is not taken for a command's reply."""
+        self._unanswered.append(_SentCommand("its greeting"))

@@ -91,8 +91,8 @@ class LinkStateRouter(Router):
         self.longest_drain_s += self.quiet_s + 2 * spf_s
         self.max_path_cost = self.cost_range.highest - self.cost_range.no_transit
         self._interfaces: dict[int, dict[int, Interface]] = {node: {} for node in self._specs}
-        """By node, then by the neighbour: every one that it has been told of."""
-        self._configured: dict[Link, int] = {}
+        """This holds the interface of every link that exists, by node and then by neighbour."""
+        self._configured_costs: dict[Link, int] = {}
         self._with_carrier: set[Link] = set()
 
     @abc.abstractmethod
@@ -105,6 +105,12 @@ class LinkStateRouter(Router):
 
     def _carriers_gained(self, links: Iterable[Link]) -> None:
         """A chance to speed up their adjacencies."""
+
+    def _interface_removed(self, hop: Hop) -> None:
+        """Let a subclass clean up after a node's interface towards a peer, whose link is being removed.
+
+        The device may exist for a moment longer. If the link comes back, `_configure` gets it as new.
+        """
 
     def _first_converged(self) -> None:
         """Called once, before the routers are left to settle."""
@@ -141,6 +147,7 @@ class LinkStateRouter(Router):
         )
 
     def apply(self, network: NetworkState) -> None:
+        self._forget_removed_links(network)
         changed, new = self._update_interfaces(network)
         self._configure(changed, new, network)
         if changed:
@@ -159,13 +166,20 @@ class LinkStateRouter(Router):
     def close(self) -> None:
         self._daemons.close()
 
+    def _forget_removed_links(self, network: NetworkState) -> None:
+        for link in self._configured_costs.keys() - network.links.keys():
+            del self._configured_costs[link]
+            for node, peer in (link, link[::-1]):
+                del self._interfaces[node][peer]
+                self._interface_removed((node, peer))
+
     def _update_interfaces(self, network: NetworkState) -> tuple[list[Hop], set[Hop]]:
         """Returns those that have changed, and those of them that are new."""
         self._updates.update(network)
-        costs, configured, highest = self._updates.costs, self._configured, self.cost_range.highest
+        costs, configured = self._updates.costs, self._configured_costs
         links = [link for link, cost in costs.items() if configured.get(link) != cost]
         # Falling costs first: traffic then has somewhere to go before rising ones push it off its links.
-        links.sort(key=lambda link: costs[link] - configured.get(link, highest))
+        links.sort(key=lambda link: costs[link] - configured.get(link, self.cost_range.highest))
         changed = [hop for link in links for hop in (link, link[::-1])]
         new = {(node, peer) for node, peer in changed if peer not in self._interfaces[node]}
         for link in links:

@@ -19,11 +19,14 @@ from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.link_feed import FOLDER, Entry, NoRouter
 from spacenet.emulation.routing.router import forwarding_path
 from spacenet.emulation.routing.startup import Waiter
+from spacenet.emulation.routing.supervisor import DaemonSupervisor
 from spacenet.emulation.scheduler import NetworkState, path_links
-from spacenet.errors import RunError, choices
+from spacenet.errors import choices
 from spacenet.planning.own_routing import RoutingCode, load_routing
 
-_HOOK, _LOG = "link_changed", "daemon.log"
+_HOOK = "link_changed"
+_DAEMON = "daemon"
+"""The supervisor knows the user's daemon by this name, which is also that of its log."""
 _TEMPLATES = jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
 
 
@@ -80,6 +83,7 @@ class OwnDaemonRouter(NoRouter):
     """Runs the daemon on every node, and leaves the routes to it."""
 
     spec: ClassVar[DaemonSpec]
+    runs_daemons = True
     threads_a_node = 1
     times_convergence = True
     patience_s = 60.0
@@ -90,7 +94,9 @@ class OwnDaemonRouter(NoRouter):
         assert code is not None
         self._code, self._specs = code, context.selection.specs
         self._hook = getattr(code.call("on starting", code.target), _HOOK, None)
-        self._daemons: dict[int, int] = {}
+        self._supervisor = DaemonSupervisor(
+            context, self._describe_failure, advice_on_clean_exit="Its command must stay in the foreground."
+        )
         self._commands: dict[int, deque[str]] = {}
         """Each node's run one after another, the first now."""
         self._running: dict[int, tuple[int, float]] = {}
@@ -117,8 +123,9 @@ class OwnDaemonRouter(NoRouter):
         flows = [(path[0], path[-1]) for path in network.paths if path]
         if lost := waiter.until_each("Waiting for routes", flows, partial(self._delivers, network)):
             source, destination = (self._specs[node].host_name for node in lost[0])
-            raise self._failure(
+            raise self._supervisor.failure(
                 lost[0][0],
+                _DAEMON,
                 f"found no way between {source} and {destination} within {within_s:g} s. If it is only slow, "
                 "raise emulation.converge_within.",
             )
@@ -146,7 +153,7 @@ class OwnDaemonRouter(NoRouter):
         return bool(self._commands)
 
     def check(self) -> None:
-        self._require_alive()
+        self._supervisor.check_alive()
         self.run_timers()
 
     def _start_daemon(self, node: int, links: list[Entry]) -> None:
@@ -156,7 +163,7 @@ class OwnDaemonRouter(NoRouter):
         }
         self.context.machine.write_files(node, texts)
         argv = _in_shell(self._filled("command", self.spec.command, names))
-        self._daemons[node] = self.context.machine.spawn(node, Program(argv, log=f"{FOLDER}/{_LOG}"))
+        self._supervisor.spawn(node, _DAEMON, Program(argv, log=f"{FOLDER}/{_DAEMON}.log"))
 
     def _filled(self, name: str, template: str, names: Mapping[str, Any]) -> str:
         try:
@@ -186,7 +193,7 @@ class OwnDaemonRouter(NoRouter):
         said = (machine.receive(process, 0) or b"").decode(errors="replace").strip()
         machine.disconnect(process)
         if status != 0:
-            self._require_alive()
+            self._supervisor.check_alive()
             how = f"did not end within {limit_s:g} s" if status is None else f"exited with status {status}"
             problem = f"the command of {_HOOK} {how}: {command}\n  {said[-500:]}".rstrip()
             with self.ending_the_run():
@@ -195,21 +202,12 @@ class OwnDaemonRouter(NoRouter):
     def _when(self, node: int) -> str:
         return f"at {self.context.clock.now_s():.1f} s on {self._specs[node].host_name}"
 
-    def _require_alive(self) -> None:
-        statuses = self.context.machine.statuses(list(self._daemons.values()))
-        for node, status in zip(self._daemons, statuses, strict=True):
-            if status is not None:
-                how = f"was killed by signal {-status}." if status < 0 else f"exited with status {status}."
-                raise self._failure(node, how + " Its command must stay in the foreground." * (status == 0))
-
     def _delivers(self, network: NetworkState, ends: tuple[int, int]) -> bool:
         paths = [forwarding_path(self.context.machine, *way) for way in (ends, ends[::-1])]
         return all(path and network.cost.keys() >= set(path_links(path)) for path in paths)
 
-    def _failure(self, node: int, what: str) -> RunError:
-        self.context.keep_daemon_logs()
-        log = self.context.logs.pointer(self.context.log_name(node, _LOG))
-        return RunError(f"{self._code.nonsense(self._when(node), f'the daemon {what}')}\n{log}")
+    def _describe_failure(self, node: int, _name: str, problem: str) -> str:
+        return f"{self._code.nonsense(self._when(node), f'the daemon {problem}')}\n"
 
 
 def _in_shell(command: str) -> list[str]:

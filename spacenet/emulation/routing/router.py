@@ -34,8 +34,10 @@ class Router(abc.ABC):
     control_traffic: ClassVar[ControlTraffic] = ControlTraffic()
     private_folders: ClassVar[Mapping[str, str]] = {}
     """Those that its programs write, each with its owner."""
+    runs_daemons: ClassVar[bool] = False
+    """This is true if daemons run on the nodes. A subclass that sets only `threads_a_node` implies it."""
     threads_a_node: ClassVar[int] = 0
-    """Of its daemons."""
+    """This is the number of threads that the daemons of one node have together."""
     max_path_cost: float = math.inf
     """A spare or draining link is sure to be avoided only by paths that cost less than this."""
     keeps_to_plan: bool = True
@@ -48,6 +50,11 @@ class Router(abc.ABC):
     """How long a link may outlast its life while the routes have yet to leave it."""
     patience_s: float = 1.0
     """How long the routes may take to follow a change before the run warns of it."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "threads_a_node" in vars(cls) and "runs_daemons" not in vars(cls):
+            cls.runs_daemons = cls.threads_a_node > 0
 
     def __init__(self, context: RunContext) -> None:
         self.context = context

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.dataplane.state import ControlTraffic, Link
+from spacenet.emulation.dataplane.state import ControlTraffic, Hop, Link
 from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.emulation.routing.costs import CostRange
 from spacenet.emulation.routing.daemons import RoutingDaemons
@@ -65,6 +65,14 @@ class OspfRouter(FrrRouter):
         for link in links if "ospfd" in self._daemons.speakers else ():
             self._hellos.schedule(link, self._timers_of(link).hello_s)
 
+    def _interface_removed(self, hop: Hop) -> None:
+        super()._interface_removed(hop)
+        self._hellos.cancel(hop)
+
+    def _interface_deleted(self, hop: Hop, name: str) -> None:
+        if name == "ospfd":
+            self._hellos.forget(hop)
+
 
 def _device_and_state(neighbour: dict[str, str]) -> tuple[str, str]:
     """The names differ between the two daemons, and between FRR 8 and later versions."""
@@ -83,26 +91,39 @@ class _EarlyHellos:
     """
 
     def __init__(self, daemons: RoutingDaemons, specs: Mapping[int, NodeSpec]) -> None:
-        self._daemons, self._specs = daemons, specs
-        self._due: list[tuple[float, Link, int]] = []
-        self._used: set[Link] = set()
+        self._daemons = daemons
+        self._specs = specs
+        self._due: list[tuple[float, Hop, int]] = []
+        """This is a heap of the hellos to come: the time, the interface, and its hello interval."""
+        self._used: set[Hop] = set()
+        """These interfaces have the setting already, so it must be unset before it can work again."""
 
     def schedule(self, link: Link, hello_s: int) -> None:
-        for ends, share in zip((link, link[::-1]), _EARLY_HELLO_SHARES, strict=True):
-            if ends in self._used:
-                self._set(ends, hello_s, "no ")
-            heapq.heappush(self._due, (time.monotonic() + share * hello_s, ends, hello_s))
+        """Schedule an early hello from each end of a link that has just gained its carrier."""
+        for hop, share in zip((link, link[::-1]), _EARLY_HELLO_SHARES, strict=True):
+            if hop in self._used:
+                self._set(hop, hello_s, "no ")
+            heapq.heappush(self._due, (time.monotonic() + share * hello_s, hop, hello_s))
+
+    def cancel(self, hop: Hop) -> None:
+        """Drop the hellos to come on a removed interface, since their command would configure it again."""
+        self._due = [(due_s, sender, hello_s) for due_s, sender, hello_s in self._due if sender != hop]
+        heapq.heapify(self._due)
+
+    def forget(self, hop: Hop) -> None:
+        """Note that ospfd has deleted an interface, and the setting with it."""
+        self._used.discard(hop)
 
     def send_due(self) -> bool:
-        """True if more are to come."""
+        """Send the hellos that are due, and return whether more are to come."""
         while self._due and self._due[0][0] <= time.monotonic():
-            _, ends, hello_s = heapq.heappop(self._due)
-            self._set(ends, hello_s)
-            self._used.add(ends)
+            _, hop, hello_s = heapq.heappop(self._due)
+            self._set(hop, hello_s)
+            self._used.add(hop)
         return bool(self._due)
 
-    def _set(self, ends: Link, hello_s: int, negation: str = "") -> None:
-        node, peer = (self._specs[end] for end in ends)
+    def _set(self, hop: Hop, hello_s: int, negation: str = "") -> None:
+        node, peer = (self._specs[index] for index in hop)
         setting = f"{negation}ip ospf hello-interval {hello_s} {node.address}"
         # Optional: a version of FRR that lacks it is merely slower.
         commands = [f"interface {peer.device_name}", setting, "exit"]

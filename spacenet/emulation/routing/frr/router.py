@@ -14,6 +14,7 @@ from spacenet.emulation.dataplane.state import Hop
 from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.console import ConsoleReply, DaemonConsole
 from spacenet.emulation.routing.daemons import RoutingDaemons
+from spacenet.emulation.routing.frr.stale_interfaces import StaleInterfaces
 from spacenet.emulation.routing.link_state import LinkStateRouter, render
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.errors import HostError, install_hint, missing_program
@@ -71,6 +72,7 @@ class FrrRouter(LinkStateRouter):
     # The daemons see their usual paths. vtysh then works on a node with no options, AppArmor's profiles
     # allow them, and the host's own FRR is never touched.
     private_folders = dict.fromkeys(("/run/frr", "/etc/frr", "/var/log/frr", "/var/lib/frr"), _USER)
+    runs_daemons = True
     threads_a_node = 6
     cost_commands: ClassVar[dict[str, str]]
     """For each of the protocol's daemons, what sets an interface's cost. A run over IPv4 needs the first."""
@@ -83,6 +85,7 @@ class FrrRouter(LinkStateRouter):
         )
         super().__init__(context, daemons, lead_s)
         self._etc, self._logs = map(context.machine.locate, ("/etc/frr", "/var/log/frr"))
+        self._stale_interfaces = StaleInterfaces(context, daemons, self._interface_deleted)
 
     @classmethod
     def host_lacks(cls) -> dict[str, str | None]:
@@ -99,8 +102,19 @@ class FrrRouter(LinkStateRouter):
         outside = "FRR's user is not in the group frrvty. Add it: sudo usermod -a -G frrvty frr"
         return {**lacks, "FRR's user": None if is_member else outside}
 
+    def check(self) -> None:
+        super().check()
+        self._stale_interfaces.delete_due()
+
     @abc.abstractmethod
-    def _speaker_config(self, name: str, node: int) -> str: ...
+    def _speaker_config(self, name: str, node: int) -> str:
+        """Return the first configuration of the daemon `name` on a node."""
+
+    def _interface_removed(self, hop: Hop) -> None:
+        self._stale_interfaces.add(hop)
+
+    def _interface_deleted(self, hop: Hop, name: str) -> None:
+        """Let a subclass know that the daemon `name` no longer has any setting of a removed interface."""
 
     def _start_daemons(self, progress: Progress) -> None:
         base, speakers = _base_daemons(), self._daemons.speakers
@@ -119,6 +133,8 @@ class FrrRouter(LinkStateRouter):
                 self._daemons.send(node, name, ["configure terminal"])
 
     def _configure(self, changed: Sequence[Hop], new: Collection[Hop], network: NetworkState) -> None:
+        for hop in new:
+            self._stale_interfaces.discard(hop)
         for node, peer in changed:
             interface = self._interfaces[node][peer]
             for name in self._daemons.speakers:
