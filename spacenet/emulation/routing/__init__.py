@@ -1,4 +1,4 @@
-"""What fills the forwarding tables: a registry of `Router` classes."""
+"""Holds the registry of `Router` classes, which fill the forwarding tables of the nodes."""
 
 import pkgutil
 from typing import TYPE_CHECKING
@@ -17,22 +17,24 @@ ROUTERS = {
     "static": "spacenet.emulation.routing.static:StaticRouter",
     "none": "spacenet.emulation.routing.link_feed:NoRouter",
 }
-"""By the value of `emulation.routing`. Each is imported on use, since `plan` needs only the names."""
+"""This maps each value of `emulation.routing` to a class, imported on use as `plan` needs only names."""
 
 
 def check_routing(scenario: "Scenario") -> None:
+    """Check that `emulation.routing` names a built-in router, or has the form FILE.py:NAME."""
     if (name := scenario.emulation.routing) not in ROUTERS and not split_plugin(name):
         hint = f"{choices(name, ROUTERS)} For your own, write FILE.py:NAME."
         raise scenario.error(("emulation", "routing"), f"{name!r} is unknown. {hint}")
 
 
 def router_class(name: str) -> "type[Router]":
-    found: type[Router] = pkgutil.resolve_name(ROUTERS[name]) if name in ROUTERS else _own_class(name)
-    return found
+    """Return the class for a value of `emulation.routing`."""
+    router: type[Router] = pkgutil.resolve_name(ROUTERS[name]) if name in ROUTERS else _own_class(name)
+    return router
 
 
 def _own_class(name: str) -> "type[Router]":
-    """The file is run to see which kind it holds."""
+    """Return the router for a user's file. The file is run to see whether it holds a daemon or a function."""
     from spacenet.emulation.routing.function import FunctionRouter
     from spacenet.emulation.routing.own_daemon import daemon_router_class
     from spacenet.planning.own_routing import RoutingCode

@@ -1,4 +1,4 @@
-"""OSPF by BIRD 2, which takes a new cost only by reading its whole configuration again."""
+"""Runs OSPF with BIRD 2, which takes a new cost only by reading its whole configuration again."""
 
 import math
 import re
@@ -23,13 +23,13 @@ from spacenet.errors import missing_program
 _FOLDER = "/run/bird"
 _CONFIG, _SOCKET, _LOG = (f"{_FOLDER}/bird.{kind}" for kind in ("conf", "ctl", "log"))
 _OLDEST = (2, 0, 9)
-"""The first that runs OSPF on a device with only a /32."""
+"""This is the first version of BIRD that runs OSPF on a device with only a /32 address."""
 
-# Measured with BIRD 2.0.12 on Linux 6, kernel memory included.
+# These were measured with BIRD 2.0.12 on Linux 6, kernel memory included.
 _DAEMON_MB, _LINK_STATE_MB, _ROUTE_MB = 1.0, 0.0005, 0.0005
 
 _FLOODING_S = 0.15
-"""For an LSA to cross a constellation: half way round the Earth is 70 ms."""
+"""An LSA crosses a constellation within this time. Half way round the Earth takes 70 ms."""
 
 _LAST_LINE = re.compile(rb"^(\d)\d{3} .*\n", re.MULTILINE)
 _NEIGHBOUR = re.compile(r"\s(\w[\w-]*)/PtP\s+\S+\s+(\S+)")
@@ -40,13 +40,16 @@ def _find_bird() -> str | None:
 
 
 def _tick_s(timers: Timers) -> int:
+    """Return the period of BIRD's tick, at which it runs SPF and sends LSAs."""
     return max(1, math.ceil(timers.spf_hold_ms / 1000))
 
 
 def _starting_timers(steady: Timers, routers: int) -> Timers:
-    """For the background, until the routes are in: an adjacency waits for a hello, and its LSA for a tick.
+    """Return quicker timers for the background routers to use until the first routes are in.
 
-    Found by trial with 907 routers. The work of a round of flooding and SPF grows as their square.
+    An adjacency waits for a hello, and its LSA for a tick, so the steady timers would slow the start. The
+    values were found by trial with 907 routers. The work of a round of flooding and SPF grows as the square
+    of the number of routers.
     """
     scale = max(1.0, (routers / 909) ** 2)
     return replace(
@@ -71,35 +74,40 @@ class BirdConsole(DaemonConsole):
 
 
 class BirdRouter(LinkStateRouter):
-    """One bird on every live node."""
+    """Runs one bird process on every live node."""
 
-    title, protocol, adjacent = "BIRD's OSPF", "OSPF", "Full"
-    control_traffic, cost_range = OSPF_TRAFFIC, OSPF_COSTS
+    title = "BIRD's OSPF"
+    protocol = "OSPF"
+    adjacent = "Full"
+    control_traffic = OSPF_TRAFFIC
+    cost_range = OSPF_COSTS
     private_folders: ClassVar = {_FOLDER: "root"}
     runs_daemons = True
     threads_a_node = 1
     quiet_s = 5.0
-    """MinLSInterval, which is compiled in."""
+    """This is OSPF's MinLSInterval, which is compiled into BIRD."""
 
     def __init__(self, context: RunContext) -> None:
         daemons = RoutingDaemons(
             context, ["bird"], lambda node, _: BirdConsole(context.machine, node, _SOCKET)
         )
-        # Two hellos and a tick for the adjacency's LSA, which must not hold back that of the swap.
+        # The adjacency needs two hellos, and its LSA a tick. The quiet time must then pass, or that LSA
+        # would hold back the LSA of the handover.
         hello_s = context.world.scenario.emulation.hello_s
         super().__init__(context, daemons, lead_s=2 * hello_s + 2 + self.quiet_s)
         self._background_timers = _starting_timers(self.background_timers, len(self._specs))
         self._network: NetworkState | None = None
-        self._tick_due_s, self._tick_until_s = math.inf, 0.0
+        self._tick_due_s = math.inf
+        self._tick_until_s = 0.0
 
     @classmethod
     def host_lacks(cls) -> dict[str, str | None]:
         if not (program := _find_bird()):
             return {"bird": missing_program("bird", "bird2")}
-        said = subprocess.run([program, "--version"], capture_output=True, text=True).stderr
-        version = tuple(map(int, re.findall(r"\d+", said)[:3]))
-        old = f"{said.strip()} is too old for unnumbered links. Install 2.0.9 or later, as in Debian 12."
-        return {"bird": old if version < _OLDEST else None}
+        banner = subprocess.run([program, "--version"], capture_output=True, text=True).stderr
+        version = tuple(map(int, re.findall(r"\d+", banner)[:3]))
+        advice = f"{banner.strip()} is too old for unnumbered links. Install 2.0.9 or later, as in Debian 12."
+        return {"bird": advice if version < _OLDEST else None}
 
     @classmethod
     def memory_mb(cls, routers: int, destinations: int) -> float:
@@ -110,10 +118,11 @@ class BirdRouter(LinkStateRouter):
         super().start(network, progress)
 
     def run_timers(self) -> bool:
-        """BIRD runs SPF only at its tick, once a second, and routers that tick apart make loops meanwhile.
+        """Make the foreground routers run SPF together when that is due, and return whether more is to come.
 
-        Reading its configuration makes one tick at once. So all do that when new costs have been flooded,
-        and again after each tick that may have let out an LSA that was held back.
+        BIRD runs SPF only at its tick, once a second, and routers that tick at different times make loops
+        meanwhile. Reading the configuration makes a router tick at once. So all of them read it when new
+        costs have been flooded, and again after each tick that may have let out an LSA that was held back.
         """
         if self._network and (now_s := time.monotonic()) >= self._tick_due_s:
             self._reload(self._specs.keys() - self._background)
@@ -123,8 +132,8 @@ class BirdRouter(LinkStateRouter):
 
     def neighbours(self, node: int) -> dict[int, str]:
         commands = [f"show ospf neighbors ospf{version}" for version in self._specs[node].addresses]
-        found = _NEIGHBOUR.findall("".join(self._daemons.ask(node, "bird", one) for one in commands))
-        return self._by_neighbour(node, ((device, state) for state, device in found))
+        replies = "".join(self._daemons.ask(node, "bird", command) for command in commands)
+        return self._by_neighbour(node, ((device, state) for state, device in _NEIGHBOUR.findall(replies)))
 
     def _start_daemons(self, progress: Progress) -> None:
         argv = [str(_find_bird()), "-f", "-c", _CONFIG, "-s", _SOCKET, "-P", f"{_FOLDER}/bird.pid"]
@@ -148,7 +157,8 @@ class BirdRouter(LinkStateRouter):
         for node in nodes:
             self._write_config(node)
         self._reload(nodes)
-        # BIRD meets a fault with no help, and has none when it is left to itself.
+        # The extra ticks help only with planned changes of cost. BIRD gets none after a fault, nor when
+        # `emulation.cost_updates` leaves it to itself.
         is_planned = network.failed == (self._network or network).failed
         if len(changed) > len(new) and is_planned and self.keeps_to_plan:
             self._tick_due_s = time.monotonic() + _FLOODING_S
@@ -156,13 +166,14 @@ class BirdRouter(LinkStateRouter):
         self._network = network
 
     def _write_config(self, node: int) -> None:
+        """Write a node's whole configuration, which drops the interfaces of links removed meanwhile."""
         tick_s = _tick_s(self._timers_of([node]))
         text = self._config("bird", node, tick_s=tick_s, logs_events=node not in self._background)
         self.context.machine.write_files(node, {_CONFIG: text})
 
     def _reload(self, nodes: Iterable[int]) -> None:
         for node in nodes:
-            # BIRD answers before it takes the next command, so one that waits behind others will see the
-            # new file. Many more would overflow its buffer.
+            # BIRD answers before it takes the next command, so a `configure` that still waits behind
+            # others will read the new file. Many more waiting commands would overflow BIRD's buffer.
             if self._daemons.unanswered(node, "bird") < 3:
                 self._daemons.send(node, "bird", ["configure"])

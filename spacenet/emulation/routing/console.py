@@ -1,4 +1,4 @@
-"""A connection to a daemon's command socket, which spares starting a process for each command."""
+"""Talks to a daemon over its command socket, which spares starting a process for each command."""
 
 import abc
 from collections import deque
@@ -16,7 +16,7 @@ class CommandRefusal(Exception):
 
 
 class ConsoleReply(NamedTuple):
-    """A daemon's whole answer to one command, and the bytes that came after it."""
+    """This holds a daemon's whole answer to one command, and the bytes that came after the answer."""
 
     text: bytes
     is_refusal: bool
@@ -24,7 +24,7 @@ class ConsoleReply(NamedTuple):
 
 
 class _SentCommand(NamedTuple):
-    """A command that awaits its reply."""
+    """This is a command that awaits its reply."""
 
     text: str
     is_optional: bool = False
@@ -53,7 +53,7 @@ class DaemonConsole(abc.ABC):
 
     @abc.abstractmethod
     def _first_reply(self, received: bytes) -> ConsoleReply | None:
-        """None until it has come in full."""
+        """Return the first reply in these bytes, or None if it has not yet come in full."""
 
     @property
     def unanswered(self) -> int:
@@ -73,7 +73,7 @@ class DaemonConsole(abc.ABC):
         self._machine.send(self._stream, data)
 
     def collect(self, *, wait: bool) -> str:
-        """Take the replies that have come, or all of them, and return the last."""
+        """Take the replies that have come, or with `wait` all that are due, and return the last text."""
         text = ""
         while self._unanswered:
             if reply := self._first_reply(self._received):

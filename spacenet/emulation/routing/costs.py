@@ -1,11 +1,11 @@
-"""Which costs link-state routers must be given, so that they choose the planned paths.
+"""Works out which costs link-state routers must be given, so that they choose the planned paths.
 
 Every link's true cost changes at every step, and every change floods the whole network. So the routers keep
 the costs that they have, until under those a flow's planned path is no longer the one cheapest path. Then
 the links of that path and of its rival get their true costs.
 
-That is the policy `needed`. The others leave the routers to themselves: a link gets its true cost as its life
-begins, and then never or at an interval.
+That is the policy `needed`. The others leave the routers to themselves: a link gets its true cost as its
+lifetime begins, and then never or at an interval.
 """
 
 from typing import NamedTuple
@@ -23,39 +23,43 @@ _MOST_ROUNDS = 30
 
 
 class CostRange(NamedTuple):
-    """The costs that a protocol can give a link."""
+    """This describes the costs that a protocol can give a link."""
 
     highest: int
     no_transit: int
-    """Added to the links that leave a node which does not forward, so that no route passes through it, even
-    for the moment of a handover. It changes no choice of that node."""
+    """This cost is added to the links that leave a node which does not forward, so that no route passes
+    through the node, even for the moment of a handover. The node's own choice of route is not changed."""
 
 
 class CostUpdates:
-    """The cost that the routers hold for each link, changed no more often than the flows need."""
+    """Tracks the cost that the routers hold for each link, and changes it only as often as flows need."""
 
     def __init__(self, nodes: Nodes, cost_range: CostRange, policy: str | float = "needed") -> None:
         """`policy` is the value of `emulation.cost_updates`."""
         self.costs: dict[Link, int] = {}
-        self._nodes, (self._highest, self._no_transit) = nodes, cost_range
-        self._policy, self._period = policy, 0
+        self._nodes = nodes
+        self._highest, self._no_transit = cost_range
+        self._policy = policy
+        self._period = 0
         self._in_use: set[Link] = set()
         self._settled: tuple[list[Path], dict[Link, Phase]] | None = None
 
     def cost_from(self, node: int, link: Link) -> int:
+        """Return the cost of leaving a node by one of its links."""
         return min(self._highest, self.costs[link] + (0 if self._nodes.forwards[node] else self._no_transit))
 
     def update(self, network: NetworkState) -> None:
+        """Set `costs` for this state, as the policy asks."""
         if self._policy == "needed":
             self._steer(network)
             return
-        # A step's time may fall a rounding error short of its period's.
+        # A step's time may fall a rounding error short of the start of its period.
         period = 0 if isinstance(self._policy, str) else int(network.time_s / self._policy + 1e-9)
         self._keep_costs(network, self._in_use if period == self._period else set())
         self._period = period
 
     def is_cheapest(self, network: NetworkState, path: Path) -> bool:
-        """Whether it is over links in use, and no other path costs the routers less."""
+        """Return whether a path is over links in use, and no other path costs the routers less."""
         links = list(path_links(path))
         if not links or not all(link in network.cost for link in links):
             return False
@@ -63,20 +67,21 @@ class CostUpdates:
         return bool(cost <= dijkstra(self._graph(network), indices=path[0])[path[-1]])
 
     def _keep_costs(self, network: NetworkState, kept: set[Link]) -> None:
-        """Other links in use get their true cost, and those out of use the highest."""
+        """Keep the costs of `kept`. Give other links in use their true cost, and unused links the highest."""
         costs = {}
         for link, state in network.links.items():
             if link in network.cost:
-                costs[link] = self.costs[link] if link in kept else self._whole(network.cost[link])
+                costs[link] = self.costs[link] if link in kept else self._rounded(network.cost[link])
             elif state.phase is Phase.SILENT:
-                # The routers must find out for themselves.
+                # The routers must discover a silent fault for themselves.
                 costs[link] = self.costs.get(link, self._highest)
             else:
                 costs[link] = self._highest
         self.costs, self._in_use = costs, set(network.cost)
 
     def _steer(self, network: NetworkState) -> None:
-        # Costs that gave these paths over these links still do, however the true ones have drifted.
+        """Correct costs until each flow's planned path is the one cheapest path."""
+        # Costs that gave these paths over these links still do, however the true costs have drifted.
         phases = {link: state.phase for link, state in network.links.items()}
         if (network.paths, phases) == self._settled and self._in_use == network.cost.keys():
             return
@@ -92,41 +97,40 @@ class CostUpdates:
                 self._correct_costs(network, planned, rival, fresh)
 
     def _correct_costs(self, network: NetworkState, planned: Path, rival: Path, fresh: set[Link]) -> None:
+        """Give true costs to the links that are on only one of the two paths, and add them to `fresh`."""
         disputed = set(path_links(planned)) ^ set(path_links(rival))
-        stale = {link for link in disputed - fresh if self.costs[link] != self._whole(network.cost[link])}
+        stale = {link for link in disputed - fresh if self.costs[link] != self._rounded(network.cost[link])}
         fresh |= disputed
         for link in stale:
-            self.costs[link] = self._whole(network.cost[link])
+            self.costs[link] = self._rounded(network.cost[link])
         if not stale:
-            # The true costs differ by less than their rounding.
+            # The true costs differ by less than their rounding, so the rival is made dearer by one unit.
             last = next(path_links(rival[-2:]))
             self.costs[last] = min(self._highest - 1, self.costs[last] + 1)
 
     def _rival_paths(self, network: NetworkState) -> list[tuple[Path, Path]]:
-        """For each flow that they might route otherwise: the start of its path, and a rival as cheap."""
+        """Return the start of the planned path and a rival as cheap, for each flow that could go astray."""
         paths = [path for path in network.paths if path]
         if not paths:
             return []
         graph = self._graph(network)
         sources = sorted({path[0] for path in paths})
-        distances, befores = dijkstra(graph, indices=sources, return_predecessors=True)
-        trees = dict(zip(sources, zip(distances, befores, strict=True), strict=True))
-        into = graph.tocsc()
+        distances, predecessors = dijkstra(graph, indices=sources, return_predecessors=True)
+        trees = dict(zip(sources, zip(distances, predecessors, strict=True), strict=True))
+        incoming = graph.tocsc()
         rivals = []
         for path in paths:
-            distance, before = trees[path[0]]
+            distance, predecessor = trees[path[0]]
             for place, node in enumerate(path[1:], 1):
-                edges = slice(into.indptr[node], into.indptr[node + 1])
-                tails = into.indices[edges]
-                others = set(tails[distance[tails] + into.data[edges] <= distance[node]].tolist()) - {
-                    path[place - 1]
-                }
-                if others:
-                    rivals.append((path[: place + 1], (*_from_root(before, min(others)), node)))
+                edges = slice(incoming.indptr[node], incoming.indptr[node + 1])
+                tails = incoming.indices[edges]
+                is_cheapest = distance[tails] + incoming.data[edges] <= distance[node]
+                if rival_tails := set(tails[is_cheapest].tolist()) - {path[place - 1]}:
+                    rivals.append((path[: place + 1], (*_from_root(predecessor, min(rival_tails)), node)))
                     break
         return rivals
 
-    def _whole(self, cost: float) -> int:
+    def _rounded(self, cost: float) -> int:
         return min(self._highest - 1, max(1, round(cost)))
 
     def _graph(self, network: NetworkState) -> csr_array:
@@ -135,8 +139,9 @@ class CostUpdates:
         return csr_array((costs.astype(float), (tails, heads)), shape=(len(self._nodes),) * 2)
 
 
-def _from_root(before: np.ndarray, node: int) -> Path:
+def _from_root(predecessor: np.ndarray, node: int) -> Path:
+    """Return the path from the root of a shortest-path tree to a node."""
     path = [node]
-    while before[path[-1]] >= 0:
-        path.append(int(before[path[-1]]))
+    while predecessor[path[-1]] >= 0:
+        path.append(int(predecessor[path[-1]]))
     return tuple(reversed(path))

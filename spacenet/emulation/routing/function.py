@@ -1,4 +1,4 @@
-"""Routing by a user's next-hop function, whose answers the controller installs."""
+"""Routes by a user's next-hop function, whose answers the controller installs."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -31,33 +31,43 @@ class FunctionRouter(Router):
         self._asked_s = network.time_s
         with self.ending_the_run():
             tables = self._function.tables(network.step, network.time_s, self._links(network))
-        wanted, changes = self._among_live(tables, network), defaultdict[int, dict[int, Weights]](dict)
+        wanted = self._among_live(tables, network)
+        changes: dict[int, dict[int, Weights]] = defaultdict(dict)
         for node, destination in wanted.keys() | self._installed.keys():
-            hops, old = (one.get((node, destination), {}) for one in (wanted, self._installed))
+            hops = wanted.get((node, destination), {})
+            old_hops = self._installed.get((node, destination), {})
             # A route with no successor serves the packets in flight, until it goes with its draining link.
-            is_last_way = not hops and all(tuple(sorted((node, hop))) in network.draining for hop in old)
-            if hops != old and not is_last_way:
+            is_draining = not hops and all(tuple(sorted((node, hop))) in network.draining for hop in old_hops)
+            if hops != old_hops and not is_draining:
                 changes[node][destination] = hops
-        # Sources last, so that they send into a path that is ready.
+        # The sources change last, so that they send into a path that is ready.
         sources = set(self.context.world.flows.ravel().tolist())
         for node in sorted(changes, key=sources.__contains__):
             self.context.machine.set_routes(node, changes[node])
         self._installed = wanted
 
     def _links(self, network: NetworkState) -> Links:
-        timeline, world, step = self.context.timeline, self.context.world, network.step
+        """Return the links of the whole constellation in this state."""
+        timeline, world = self.context.timeline, self.context.world
+        step = network.step
         conditions = replace(timeline.schedule.at(network.time_s), failed=network.failed)
         geometry = world.geometry(step, world.position_km(step), timeline.intended.at(step))
         return world.solve(geometry, conditions, network.ground).links
 
     def _among_live(self, tables: Tables, network: NetworkState) -> dict[tuple[int, int], Weights]:
-        """By node and destination. The corridor has the function's paths, unless typed faults change them."""
+        """Return the next hops among the live nodes, by node and destination.
+
+        The corridor holds the function's paths, unless faults injected by hand change them. The run warns
+        once if a flow then leaves the corridor.
+        """
         live = self.context.selection.specs
         wanted: dict[tuple[int, int], Weights] = {}
         for destination, table in tables.items():
             for node in table.keys() & live.keys():
                 hops = {
-                    hop: w for hop, w in table[node].items() if tuple(sorted((node, hop))) in network.cost
+                    hop: weight
+                    for hop, weight in table[node].items()
+                    if tuple(sorted((node, hop))) in network.cost
                 }
                 if hops and destination in live:
                     wanted[node, destination] = hops
@@ -76,6 +86,7 @@ class FunctionRouter(Router):
     def _leaves(
         tables: Tables, wanted: dict[tuple[int, int], Weights], source: int, destination: int
     ) -> bool:
+        """Return whether the function sends a flow over any hop that could not be installed."""
         seen, pending = {source}, [source]
         while pending:
             hops = tables[destination].get(node := pending.pop(), {})

@@ -1,4 +1,4 @@
-"""No routing: each node is told of its links in JSON, and its programs do with that what they will."""
+"""Tells each node of its links in JSON files, for the node's own programs to route by."""
 
 import json
 import math
@@ -15,7 +15,7 @@ from spacenet.planning.timeline import reroute
 
 FOLDER = "/run/spacenet"
 _LINKS, _CHANGES = f"{FOLDER}/links.json", f"{FOLDER}/changes.jsonl"
-# A silent fault is for the nodes to find out.
+# A silent fault reads as "up", because the nodes must discover it for themselves.
 _STATES = {Phase.UP: "up", Phase.SILENT: "up", Phase.SPARE: "spare", Phase.DOWN: "down"}
 _REFRESH_S = 0.5
 """Delays and rates drift at every step, but short steps leave no time to rewrite every node's file."""
@@ -27,24 +27,30 @@ class LinkFeed:
     """Keeps links.json and changes.jsonl on every node."""
 
     def __init__(self, context: RunContext) -> None:
-        self._context, self._specs = context, context.selection.specs
+        self._context = context
+        self._specs = context.selection.specs
         self._states: dict[Hop, str] = {}
         self._refreshed_s = -math.inf
 
     def node(self, node: int) -> Entry:
+        """Return what a node is told about itself."""
         spec = self._specs[node]
         return {"name": spec.host_name, "address": spec.address, "forwards": spec.forwards}
 
     def announce_plan(self) -> None:
-        """As it would be with no fault, since those must come unannounced."""
-        timeline, live = self._context.timeline, self._context.selection.live
+        """Write the planned changes to each node, as they would be with no fault: faults come unannounced."""
+        timeline = self._context.timeline
+        live = self._context.selection.live
         if timeline.schedule.faults:
             timeline = reroute(timeline, Schedule(weather=timeline.schedule.weather), live)
-        times_s, planned = timeline.world.times_s.tolist(), list[tuple[int, str, Hop]]()
-        for lives in (timeline.isls, timeline.ground):
-            inside = live[lives.links].all(axis=1)
-            for state, steps in (("down", lives.end), ("up", lives.start)):
-                for (a, b), step in zip(lives.links[inside].tolist(), steps[inside].tolist(), strict=True):
+        times_s = timeline.world.times_s.tolist()
+        planned: list[tuple[int, str, Hop]] = []
+        for lifetimes in (timeline.isls, timeline.ground):
+            inside = live[lifetimes.links].all(axis=1)
+            for state, steps in (("down", lifetimes.end), ("up", lifetimes.start)):
+                for (a, b), step in zip(
+                    lifetimes.links[inside].tolist(), steps[inside].tolist(), strict=True
+                ):
                     planned += [(step, state, hop) for hop in ((a, b), (b, a)) if 0 < step < len(times_s)]
         lines = dict.fromkeys(self._specs, "")
         for step, state, (node, peer) in sorted(planned):
@@ -53,14 +59,16 @@ class LinkFeed:
             self._context.machine.write_files(node, {_CHANGES: text})
 
     def update(self, network: NetworkState) -> dict[int, list[Entry]]:
-        """Returns each node's links whose state has changed."""
+        """Write this state to the nodes' files, and return each node's links whose state has changed."""
         links: dict[int, dict[int, Entry]] = {node: {} for node in self._specs}
         for link, shaped in network.links.items():
             state = "draining" if link in network.draining else _STATES[shaped.phase]
-            for (node, peer), way in zip((link, link[::-1]), shaped.directions, strict=True):
-                figures = {"delay_ms": way.delay_us / 1000, "rate_mbps": round(way.rate_mbps, 6)}
+            for (node, peer), direction in zip((link, link[::-1]), shaped.directions, strict=True):
+                figures = {"delay_ms": direction.delay_us / 1000, "rate_mbps": round(direction.rate_mbps, 6)}
                 links[node][peer] = self._link(peer, state) | figures
-        states = {(node, peer): one["state"] for node, own in links.items() for peer, one in own.items()}
+        states = {
+            (node, peer): entry["state"] for node, by_peer in links.items() for peer, entry in by_peer.items()
+        }
         changes = defaultdict(list)
         for node, peer in {**states, **self._states}:
             if states.get((node, peer)) != self._states.get((node, peer)):
@@ -74,12 +82,13 @@ class LinkFeed:
         return changes
 
     def _write(self, node: int, links: list[Entry], changes: list[Entry]) -> None:
-        """The links first, so that whoever hears of a change finds it there."""
-        machine, now = self._context.machine, {"time_s": round(self._context.clock.now_s(), 6)}
+        """Write links.json and then changes.jsonl, so that a program that hears of a change finds it made."""
+        machine = self._context.machine
+        now = {"time_s": round(self._context.clock.now_s(), 6)}
         machine.write_files(node, {_LINKS: _line({**now, **self.node(node), "links": links})})
         if changes:
             machine.append(
-                node, _CHANGES, "".join(_line({**now, "planned": False, **one}) for one in changes)
+                node, _CHANGES, "".join(_line({**now, "planned": False, **change}) for change in changes)
             )
 
     def _link(self, peer: int, state: str) -> Entry:
@@ -92,7 +101,7 @@ def _line(entry: Entry) -> str:
 
 
 class NoRouter(Router):
-    """Installs no route."""
+    """Installs no route, and only tells each node of its links."""
 
     title = "no routes"
     private_folders: ClassVar = {FOLDER: "root"}

@@ -1,4 +1,4 @@
-"""What the link-state routers share. The controller sets costs, and the daemons alone fill the tables."""
+"""Holds what link-state routers share. The controller sets costs, and only the daemons fill the tables."""
 
 import abc
 import math
@@ -31,7 +31,7 @@ _TEMPLATES = jinja2.Environment(
 
 @dataclass(frozen=True)
 class Timers:
-    """A protocol's timers. The defaults are as quick as a corridor of routers can afford."""
+    """These are a protocol's timers. The defaults are as quick as a corridor of routers can afford."""
 
     hello_s: int = 1
     dead_s: int = 4
@@ -41,7 +41,7 @@ class Timers:
 
 
 class Interface(NamedTuple):
-    """What a router is told of one of its devices."""
+    """This is the configuration that a router is given for one of its devices."""
 
     device: str
     cost: int
@@ -49,28 +49,29 @@ class Interface(NamedTuple):
 
 
 def render(template: str, **values: Any) -> str:
-    """A daemon's configuration, from the templates beside this module."""
+    """Return a daemon's configuration, made from the templates beside this module."""
     return _TEMPLATES.get_template(f"{template}.conf.j2").render(values)
 
 
 class LinkStateRouter(Router):
-    """One area over all live nodes, of point-to-point links."""
+    """Runs a link-state protocol as one area of point-to-point links over all live nodes."""
 
     cost_range: ClassVar[CostRange]
     adjacent: ClassVar[str]
-    """The state of a neighbour with which routes are exchanged."""
+    """This is the protocol's name for the state of a neighbour with which routes are exchanged."""
     background_timers: ClassVar = Timers(
         hello_s=20, dead_s=80, retransmit_s=15, spf_delay_ms=5000, spf_hold_ms=15000
     )
-    """For routers that carry no flow. One round of SPF on 907 routers takes seconds of CPU."""
+    """Routers that carry no flow get slow timers, as one round of SPF on 907 routers takes seconds of CPU."""
     quiet_s: ClassVar[float] = 0.0
-    """How long a router that has announced its links holds the next announcement back."""
+    """A router that has announced its links holds the next announcement back for this long."""
 
     def __init__(self, context: RunContext, daemons: RoutingDaemons, lead_s: float) -> None:
         """`lead_s` is the time for an adjacency to form and be flooded."""
         super().__init__(context)
         settings = context.world.scenario.emulation
-        self._specs, self._background = context.selection.specs, context.selection.background
+        self._specs = context.selection.specs
+        self._background = context.selection.background
         self._daemons = daemons
         self._updates = CostUpdates(context.world.nodes, self.cost_range, settings.cost_updates)
         self.keeps_to_plan = settings.cost_updates == "needed"
@@ -85,7 +86,7 @@ class LinkStateRouter(Router):
         spf_s = settings.spf_delay_s + settings.spf_hold_s
         slow_s = 3 * (settings.hello_s - 1) + 2 * math.floor(spf_s)
         self._within_s = settings.converge_within_s or 60.0 + len(self._specs) / 2 + slow_s
-        # In the background, time to spread a re-plan's changes.
+        # Background routers need a longer lead, over which the changes of a re-plan are spread.
         self.lead_s = max(lead_s, 25.0 if self._background else 0.0)
         self.patience_s = self._timers.dead_s + 15.0 + 2 * spf_s
         self.longest_drain_s += self.quiet_s + 2 * spf_s
@@ -97,14 +98,14 @@ class LinkStateRouter(Router):
 
     @abc.abstractmethod
     def _start_daemons(self, progress: Progress) -> None:
-        """With their first interfaces. Returns once they take commands."""
+        """Start the daemons with their first interfaces, and return once they take commands."""
 
     @abc.abstractmethod
     def _configure(self, changed: Sequence[Hop], new: Collection[Hop], network: NetworkState) -> None:
-        """Tell the daemons of these interfaces, in this order. Of any that is not new, only the cost."""
+        """Configure the `changed` interfaces in order. Only the cost has changed on any that is not `new`."""
 
     def _carriers_gained(self, links: Iterable[Link]) -> None:
-        """A chance to speed up their adjacencies."""
+        """Let a subclass speed up the adjacencies on links that have just gained their carrier."""
 
     def _interface_removed(self, hop: Hop) -> None:
         """Let a subclass clean up after a node's interface towards a peer, whose link is being removed.
@@ -113,22 +114,23 @@ class LinkStateRouter(Router):
         """
 
     def _first_converged(self) -> None:
-        """Called once, before the routers are left to settle."""
+        """Let a subclass act once, after the first convergence and before the routers are left to settle."""
 
     def start(self, network: NetworkState, progress: Progress) -> None:
         machine = self.context.machine
         self.make_links(
-            {link: one._replace(phase=Phase.DOWN) for link, one in network.links.items()}, progress
+            {link: state._replace(phase=Phase.DOWN) for link, state in network.links.items()}, progress
         )
         self._update_interfaces(network)
         self._start_daemons(progress)
-        # Before any link is up, so that the first flooding cannot cost the corridor's routers their hellos.
+        # Priorities are set before any link is up, so that the first flooding cannot make the corridor's
+        # routers miss their hellos.
         self._daemons.lower_priority(self._background)
         self._daemons.raise_priority(self._specs.keys() - self._background if self._background else ())
         waiter = Waiter(time.monotonic() + self._within_s, self._while_waiting, progress)
         stages = start_up_stages(sorted(_with_carrier(network)))
         for number, links in enumerate(stages, 1):
-            self._carriers_are(self._with_carrier.union(links))
+            self._record_carriers(self._with_carrier.union(links))
             machine.apply({link: network.links[link] for link in links})
             self._carriers_gained(links)
             name = "Forming adjacencies" + (f", {number} of {len(stages)}" if len(stages) > 1 else "")
@@ -137,10 +139,11 @@ class LinkStateRouter(Router):
         if lost := waiter.until_each("Filling routes", self._needed_routes(network), self._has_route):
             raise self._not_converged("{} has no route to {}", lost[0])
         paths = [path for path in network.paths if path]
-        if off := waiter.until_each("Checking paths", paths, lambda path: self.follows_plan(network, path)):
-            raise self._not_converged("traffic from {} to {} is off its path", (off[0][0], off[0][-1]))
+        astray = waiter.until_each("Checking paths", paths, lambda path: self.follows_plan(network, path))
+        if astray:
+            raise self._not_converged("traffic from {} to {} is off its path", (astray[0][0], astray[0][-1]))
         self._first_converged()
-        # Else the start would slow the answer to an early handover or fault.
+        # Without this wait, the announcements of the start would hold back those of an early handover.
         quiet = Waiter(math.inf, self._while_waiting, progress)
         quiet.until_each(
             "Settling", [time.monotonic() + self.quiet_s], lambda due_s: time.monotonic() >= due_s
@@ -152,13 +155,16 @@ class LinkStateRouter(Router):
         self._configure(changed, new, network)
         if changed:
             self.context.logs.controller.debug("%s: new costs on %d links", self.protocol, len(changed) // 2)
-        self._carriers_gained(self._carriers_are(_with_carrier(network)))
+        self._carriers_gained(self._record_carriers(_with_carrier(network)))
 
     def has_converged(self, network: NetworkState) -> bool:
         if self.keeps_to_plan:
             return super().has_converged(network)
-        taken = (one for path in network.paths if path for one in self.paths_taken(path[0], path[-1]))
-        return all(self._updates.is_cheapest(network, path) for path in taken)
+        return all(
+            self._updates.is_cheapest(network, taken)
+            for planned in filter(None, network.paths)
+            for taken in self.paths_taken(planned[0], planned[-1])
+        )
 
     def check(self) -> None:
         self._daemons.check()
@@ -174,32 +180,35 @@ class LinkStateRouter(Router):
                 self._interface_removed((node, peer))
 
     def _update_interfaces(self, network: NetworkState) -> tuple[list[Hop], set[Hop]]:
-        """Returns those that have changed, and those of them that are new."""
+        """Bring the interfaces up to date. Return all that have changed, and the new ones among them."""
         self._updates.update(network)
-        costs, configured = self._updates.costs, self._configured_costs
+        costs = self._updates.costs
+        configured = self._configured_costs
         links = [link for link, cost in costs.items() if configured.get(link) != cost]
-        # Falling costs first: traffic then has somewhere to go before rising ones push it off its links.
+        # Falling costs go first, so that traffic has somewhere to go before rising costs push it away.
         links.sort(key=lambda link: costs[link] - configured.get(link, self.cost_range.highest))
         changed = [hop for link in links for hop in (link, link[::-1])]
         new = {(node, peer) for node, peer in changed if peer not in self._interfaces[node]}
         for link in links:
             configured[link] = costs[link]
             for node, peer in (link, link[::-1]):
-                device, cost = self._specs[peer].device_name, self._updates.cost_from(node, link)
+                device = self._specs[peer].device_name
+                cost = self._updates.cost_from(node, link)
                 self._interfaces[node][peer] = Interface(device, cost, self._timers_of(link))
         return changed, new
 
-    def _carriers_are(self, links: set[Link]) -> set[Link]:
-        """Returns the links that have gained one."""
+    def _record_carriers(self, links: set[Link]) -> set[Link]:
+        """Note which links have a carrier, boost the background routers affected, and return the gains."""
         before, self._with_carrier = self._with_carrier, links
         self._daemons.boost({node for link in links ^ before for node in link} & self._background)
         return links - before
 
     def _timers_of(self, nodes: Iterable[int]) -> Timers:
+        """Return the slow timers if any of these nodes is in the background, or else the scenario's."""
         return self._timers if self._background.isdisjoint(nodes) else self._background_timers
 
     def _config(self, template: str, node: int, **more: Any) -> str:
-        """Only an `advertised` node's own address need be announced."""
+        """Return a node's configuration. Only an `advertised` node needs to announce its own address."""
         return render(
             template,
             node=self._specs[node],
@@ -210,9 +219,12 @@ class LinkStateRouter(Router):
         )
 
     def _by_neighbour(self, node: int, states: Iterable[tuple[str, str]]) -> dict[int, str]:
-        """From the state of the neighbour on each device. Under dual stack, the one that lags."""
-        peers = {one.device: peer for peer, one in list(self._interfaces[node].items())}
-        lagging_last = sorted(states, key=lambda one: one[1] != self.adjacent)
+        """Turn pairs of a device and its adjacency's state into a state for each neighbour.
+
+        Under dual stack a device has two adjacencies, and the one that lags is reported.
+        """
+        peers = {interface.device: peer for peer, interface in list(self._interfaces[node].items())}
+        lagging_last = sorted(states, key=lambda device_and_state: device_and_state[1] != self.adjacent)
         return {peers[device]: state for device, state in lagging_last if device in peers}
 
     def _while_waiting(self) -> None:
@@ -227,16 +239,20 @@ class LinkStateRouter(Router):
         return all(self.context.machine.next_hop(*pair, version) is not None for version in versions)
 
     def _needed_routes(self, network: NetworkState) -> list[tuple[int, int]]:
+        """Return every pair of a node and a destination that the links in use connect."""
         joined = DisjointSet(self._specs)
         for link in network.cost:
             joined.merge(*link)
-        pairs = (
-            (node, to) for node in self._specs for to in self.context.selection.destinations if node != to
-        )
-        return [pair for pair in pairs if joined.connected(*pair)]
+        return [
+            (node, destination)
+            for node in self._specs
+            for destination in self.context.selection.destinations
+            if node != destination and joined.connected(node, destination)
+        ]
 
     def _not_converged(self, symptom: str, nodes: tuple[int, int]) -> RunError:
-        names, daemon = [self._specs[node].host_name for node in nodes], self._daemons.speakers[0]
+        names = [self._specs[node].host_name for node in nodes]
+        daemon = self._daemons.speakers[0]
         return RunError(
             f"{self.protocol} did not converge within {self._within_s:g} s: {symptom.format(*names)}. On a "
             "slow or busy machine, raise emulation.converge_within. Or use fewer routers "

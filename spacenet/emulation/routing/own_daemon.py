@@ -1,4 +1,4 @@
-"""A user's own routing daemon, described by a class: its files, its command and a hook for link changes."""
+"""Runs a user's own routing daemon. A class gives its files, its command and a hook for link changes."""
 
 import time
 from collections import deque
@@ -31,7 +31,7 @@ _TEMPLATES = jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_
 
 
 class DaemonSpec(BaseModel):
-    """The attributes of a user's class. See docs/guides/own-routing.md."""
+    """These are the attributes of a user's class. See docs/guides/own-routing.md."""
 
     command: str = Field(min_length=1)
     files: dict[Annotated[str, Field(pattern=r"^\w[\w.-]*$")], str] = {}
@@ -42,6 +42,7 @@ class DaemonSpec(BaseModel):
 
     @classmethod
     def of(cls, code: RoutingCode) -> "DaemonSpec":
+        """Read the attributes of a user's class, and refuse any that is invalid or looks misspelt."""
         known = [*cls.model_fields, _HOOK]
         for name in vars(code.target):
             if name not in known and (hint := choices(name, known, most=0)) and not name.startswith("_"):
@@ -60,7 +61,7 @@ class DaemonSpec(BaseModel):
 
 
 def daemon_router_class(code: RoutingCode) -> "type[OwnDaemonRouter]":
-    """The shared layers ask a router's class what its protocol needs, before there is a run."""
+    """Return a class for this daemon, as the other layers ask a class what it needs before a run exists."""
     spec = DaemonSpec.of(code)
     groups = tuple(str(group) for group in spec.multicast_groups if group.version == 4)
     receivers = tuple(multicast_mac(str(group)).hex(":") for group in spec.multicast_groups)
@@ -92,31 +93,34 @@ class OwnDaemonRouter(NoRouter):
         super().__init__(context)
         code = load_routing(context.world)
         assert code is not None
-        self._code, self._specs = code, context.selection.specs
+        self._code = code
+        self._specs = context.selection.specs
         self._hook = getattr(code.call("on starting", code.target), _HOOK, None)
         self._supervisor = DaemonSupervisor(
             context, self._describe_failure, advice_on_clean_exit="Its command must stay in the foreground."
         )
         self._commands: dict[int, deque[str]] = {}
-        """Each node's run one after another, the first now."""
+        """This holds each node's queue of commands from the hook. They run one at a time, in order."""
         self._running: dict[int, tuple[int, float]] = {}
+        """This holds the process and the start time of the command that each node is running."""
 
     @classmethod
     def memory_mb(cls, routers: int, destinations: int) -> float:
         return cls.spec.memory_mb
 
     def start(self, network: NetworkState, progress: Progress) -> None:
-        machine, settings = self.context.machine, self.context.world.scenario.emulation
+        machine = self.context.machine
+        settings = self.context.world.scenario.emulation
         self.feed.announce_plan()
         self.make_links(
-            {link: one._replace(phase=Phase.DOWN) for link, one in network.links.items()}, progress
+            {link: state._replace(phase=Phase.DOWN) for link, state in network.links.items()}, progress
         )
-        first = self.feed.update(network)
+        first_links = self.feed.update(network)
         for done, node in enumerate(self._specs, 1):
-            self._start_daemon(node, first.get(node, []))
+            self._start_daemon(node, first_links.get(node, []))
             progress("Starting daemons", done, len(self._specs))
         machine.apply(network.links)
-        self._tell(first)
+        self._queue_hook_commands(first_links)
         within_s = settings.converge_within_s or 60.0 + len(self._specs) / 2
         waiter = Waiter(time.monotonic() + within_s, self.check, progress)
         waiter.until_each("Running hooks", list(self._specs), lambda node: node not in self._commands)
@@ -131,14 +135,16 @@ class OwnDaemonRouter(NoRouter):
             )
 
     def apply(self, network: NetworkState) -> None:
-        self._tell(self.feed.update(network))
+        self._queue_hook_commands(self.feed.update(network))
 
     def has_converged(self, network: NetworkState) -> bool:
-        """The daemon has costs of its own, so any path over links within their planned life will do."""
+        """Return whether every flow has any path over links in use, since the daemon has its own costs."""
         return all(self._delivers(network, (path[0], path[-1])) for path in network.paths if path)
 
     def run_timers(self) -> bool:
-        machine, limit_s = self.context.machine, self.context.world.scenario.emulation.plugin_timeout_s
+        """Start each node's next command once the last has ended, and return whether any are left."""
+        machine = self.context.machine
+        limit_s = self.context.world.scenario.emulation.plugin_timeout_s
         for node, commands in list(self._commands.items()):
             if node in self._running:
                 process, since_s = self._running[node]
@@ -159,19 +165,19 @@ class OwnDaemonRouter(NoRouter):
     def _start_daemon(self, node: int, links: list[Entry]) -> None:
         names = {"node": self.feed.node(node), "links": links}
         texts = {
-            f"{FOLDER}/{name}": self._filled(name, text, names) for name, text in self.spec.files.items()
+            f"{FOLDER}/{name}": self._render(name, text, names) for name, text in self.spec.files.items()
         }
         self.context.machine.write_files(node, texts)
-        argv = _in_shell(self._filled("command", self.spec.command, names))
+        argv = _in_shell(self._render("command", self.spec.command, names))
         self._supervisor.spawn(node, _DAEMON, Program(argv, log=f"{FOLDER}/{_DAEMON}.log"))
 
-    def _filled(self, name: str, template: str, names: Mapping[str, Any]) -> str:
+    def _render(self, name: str, template: str, names: Mapping[str, Any]) -> str:
         try:
             return _TEMPLATES.from_string(template).render(names)
         except Exception as error:  # A template can call anything.
             raise self._code.nonsense("on starting", f"the template of {name} is wrong: {error}.") from None
 
-    def _tell(self, changes: Mapping[int, list[Entry]]) -> None:
+    def _queue_hook_commands(self, changes: Mapping[int, list[Entry]]) -> None:
         for node, links in changes.items() if self._hook else ():
             for link in links:
                 if command := self._ask_hook(node, link):
@@ -179,6 +185,7 @@ class OwnDaemonRouter(NoRouter):
         self.run_timers()
 
     def _ask_hook(self, node: int, link: Entry) -> str | None:
+        """Return the shell command, if any, that the user's hook gives for a change of a link."""
         assert self._hook is not None
         arguments = SimpleNamespace(**self.feed.node(node)), SimpleNamespace(**link)
         with self.ending_the_run():
@@ -189,13 +196,15 @@ class OwnDaemonRouter(NoRouter):
             raise self._code.nonsense(when, problem, self._hook)
 
     def _finish_command(self, node: int, command: str, status: int | None, limit_s: float) -> None:
-        machine, (process, _) = self.context.machine, self._running.pop(node)
-        said = (machine.receive(process, 0) or b"").decode(errors="replace").strip()
+        """Collect a command's output, and end the run if the command failed or is overdue."""
+        machine = self.context.machine
+        process, _ = self._running.pop(node)
+        output = (machine.receive(process, 0) or b"").decode(errors="replace").strip()
         machine.disconnect(process)
         if status != 0:
             self._supervisor.check_alive()
-            how = f"did not end within {limit_s:g} s" if status is None else f"exited with status {status}"
-            problem = f"the command of {_HOOK} {how}: {command}\n  {said[-500:]}".rstrip()
+            ending = f"did not end within {limit_s:g} s" if status is None else f"exited with status {status}"
+            problem = f"the command of {_HOOK} {ending}: {command}\n  {output[-500:]}".rstrip()
             with self.ending_the_run():
                 raise self._code.nonsense(self._when(node), problem, self._hook)
 
@@ -203,7 +212,8 @@ class OwnDaemonRouter(NoRouter):
         return f"at {self.context.clock.now_s():.1f} s on {self._specs[node].host_name}"
 
     def _delivers(self, network: NetworkState, ends: tuple[int, int]) -> bool:
-        paths = [forwarding_path(self.context.machine, *way) for way in (ends, ends[::-1])]
+        """Return whether the forwarding tables join two nodes in both directions, over links in use."""
+        paths = [forwarding_path(self.context.machine, *direction) for direction in (ends, ends[::-1])]
         return all(path and network.cost.keys() >= set(path_links(path)) for path in paths)
 
     def _describe_failure(self, node: int, _name: str, problem: str) -> str:

@@ -1,4 +1,4 @@
-"""The interface of a routing protocol, and how to tell whether the forwarding tables follow the plan."""
+"""Defines the interface of a routing protocol, and tells whether the forwarding tables follow the plan."""
 
 import abc
 import contextlib
@@ -15,9 +15,9 @@ from spacenet.emulation.scheduler import NetworkState, Path, path_links
 from spacenet.errors import InputError, RunError
 
 _LINKS_A_BATCH = 200
-"""Few enough for Ctrl-C to be heeded within a second or two."""
+"""Links are made in batches this small, so that Ctrl-C is heeded within a second or two."""
 _ROUTE_MB = 0.0005
-"""In the kernel."""
+"""One route takes this much of the kernel's memory."""
 
 
 class Router(abc.ABC):
@@ -28,12 +28,12 @@ class Router(abc.ABC):
     """
 
     title: ClassVar[str]
-    """Finishes the sentence "The satellites are live, with ..."."""
+    """The title finishes the sentence "The satellites are live, with ..."."""
     protocol: ClassVar[str] = "routing"
-    """Its name in messages, as in "... neighbours"."""
+    """Messages call the protocol by this name, as in "... neighbours"."""
     control_traffic: ClassVar[ControlTraffic] = ControlTraffic()
     private_folders: ClassVar[Mapping[str, str]] = {}
-    """Those that its programs write, each with its owner."""
+    """This maps each folder that the protocol's programs write to the user who owns it."""
     runs_daemons: ClassVar[bool] = False
     """This is true if daemons run on the nodes. A subclass that sets only `threads_a_node` implies it."""
     threads_a_node: ClassVar[int] = 0
@@ -41,15 +41,15 @@ class Router(abc.ABC):
     max_path_cost: float = math.inf
     """A spare or draining link is sure to be avoided only by paths that cost less than this."""
     keeps_to_plan: bool = True
-    """False if it has its own idea of the best path, so that round trips may rightly differ from the plan."""
+    """This is false if the protocol picks its own paths, so that RTTs may rightly differ from the plan."""
     times_convergence: ClassVar[bool] = True
-    """False if there is nothing to wait for after `apply`."""
+    """This is false if there is no convergence to wait for, and to time, after `apply`."""
     lead_s: float = 12.0
-    """How long before its life a planned link is set up. The default spreads a re-plan's over some steps."""
+    """A planned link is set up this long before its lifetime. The default spreads a re-plan over steps."""
     longest_drain_s: float = 3.0
-    """How long a link may outlast its life while the routes have yet to leave it."""
+    """A link may outlast its planned lifetime by this long, while the routes have yet to leave it."""
     patience_s: float = 1.0
-    """How long the routes may take to follow a change before the run warns of it."""
+    """The run warns if the routes take longer than this to follow a change."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -62,12 +62,12 @@ class Router(abc.ABC):
 
     @classmethod
     def host_lacks(cls) -> dict[str, str | None]:
-        """Each thing that it needs of the host, with what is wrong and the fix; or with None."""
+        """Map each thing that the protocol needs of the host to its fault and the fix, or to None if fine."""
         return {}
 
     @classmethod
     def memory_mb(cls, routers: int, destinations: int) -> float:
-        """Of one node's daemons and routes, in a network of this size."""
+        """Return the memory that one node's daemons and routes take in a network of this size."""
         return _ROUTE_MB * destinations
 
     def start(self, network: NetworkState, progress: Progress) -> None:
@@ -76,6 +76,7 @@ class Router(abc.ABC):
         self.apply(network)
 
     def make_links(self, links: Mapping[Link, LinkState], progress: Progress) -> None:
+        """Create these links in batches, and report progress between the batches."""
         pending = iter(links.items())
         for done in range(0, len(links), _LINKS_A_BATCH):
             progress("Making links", done, len(links))
@@ -83,13 +84,17 @@ class Router(abc.ABC):
 
     @abc.abstractmethod
     def apply(self, network: NetworkState) -> None:
-        """Called at each change, once the links that the flows need are in this state."""
+        """Update the routing for a change. The links that the flows need are already in their new state."""
 
     def has_converged(self, network: NetworkState) -> bool:
+        """Return whether the forwarding tables have caught up with this state, for every flow."""
         return all(self.follows_plan(network, path) for path in network.paths if path)
 
     def follows_plan(self, network: NetworkState, planned: Path) -> bool:
-        """Routers round costs, so a path within one unit a link is as good as planned."""
+        """Return whether the forwarding tables give a flow paths that cost no more than the planned one.
+
+        Routers round costs, so a path may be dearer by one unit for each link.
+        """
         limit = sum(network.cost[link] for link in path_links(planned)) + len(planned)
         return all(
             path and sum(network.cost.get(link, limit + 1) for link in path_links(path)) <= limit
@@ -97,28 +102,31 @@ class Router(abc.ABC):
         )
 
     def paths_taken(self, a: int, b: int) -> Iterator[Path]:
-        """By the forwarding tables: in both directions, and for each version of IP."""
+        """Yield the paths that the forwarding tables give between two nodes, by direction and IP version."""
         for version in self.context.world.scenario.emulation.ip_versions:
             for source, destination in ((a, b), (b, a)):
                 yield forwarding_path(self.context.machine, source, destination, version)
 
     def run_timers(self) -> bool:
-        """Do what has fallen due. True if more will fall due within moments."""
+        """Do the work that has fallen due, and return whether more will fall due within moments."""
         return False
 
     def check(self) -> None:  # noqa: B027
         """Raise RunError if routing has broken down."""
 
     def neighbours(self, node: int) -> dict[int, str]:
-        """The state of each of a node's adjacencies."""
+        """Return the state of each of a node's adjacencies, by the neighbour."""
         return {}
 
     def close(self) -> None:  # noqa: B027
-        """Called before the nodes are removed, which ends their daemons."""
+        """Release what the router holds. The nodes are removed afterwards, which ends their daemons."""
 
     @contextlib.contextmanager
     def ending_the_run(self) -> Iterator[None]:
-        """For a user's code. A typed fault calls it from another thread, whose errors would end nothing."""
+        """End the run if a user's code raises InputError inside this block.
+
+        A fault injected by hand calls that code from another thread, where an exception would end nothing.
+        """
         try:
             yield
         except InputError as error:
@@ -127,7 +135,7 @@ class Router(abc.ABC):
 
 
 def forwarding_path(machine: Machine, source: int, destination: int, ip_version: int | None = None) -> Path:
-    """Where the forwarding tables would take a packet now. Empty if it would not arrive."""
+    """Return the path that the forwarding tables give a packet now, or () if it would not arrive."""
     path = [source]
     while path[-1] != destination:
         hop = machine.next_hop(path[-1], destination, ip_version)

@@ -1,4 +1,4 @@
-"""Starting a network of routing daemons: the order in which its links come up, and waiting for them."""
+"""Helps to start a network of routing daemons: it orders the links that come up, and waits for them."""
 
 import time
 from collections import Counter
@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 _POLL_EVERY_S = 0.02
 _ISLAND_ROUTERS = 160
-"""Found by trial with 907 routers. A corridor is smaller, and so comes up in one stage."""
+"""This limit on an island was found by trial with 907 routers. A smaller corridor comes up in one stage."""
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,12 @@ class Waiter:
     """Polls until things are ready, up to one deadline."""
 
     deadline_s: float
-    """On the monotonic clock."""
+    """The deadline is a time on the monotonic clock."""
     meanwhile: Callable[[], object]
     progress: Progress
 
     def until_each(self, stage: str, items: Sequence[T], is_ready: Callable[[T], bool]) -> Sequence[T]:
-        """Poll one item until it is ready, then the next. Returns those left at the deadline."""
+        """Poll one item until it is ready, then the next. Return the items that are left at the deadline."""
         for done, item in enumerate(items):
             while not is_ready(item):
                 began_s = time.monotonic()
@@ -43,7 +43,7 @@ class Waiter:
 
 
 def start_up_stages(links: Sequence[Link]) -> list[list[Link]]:
-    """Every link once.
+    """Split the links into at most two stages, in which they are to come up.
 
     Each new adjacency makes both routers flood their state to every router that they can reach. So most
     adjacencies are formed while the network is still in islands, which a second stage joins.
@@ -56,7 +56,10 @@ def start_up_stages(links: Sequence[Link]) -> list[list[Link]]:
 
 
 def _merge_once(islands: DisjointSet, links: Sequence[Link]) -> bool:
-    """Pair islands off, those most tightly tied first, so that few links are left between the big ones."""
+    """Merge islands in pairs, and return whether any were merged.
+
+    The most tightly tied pairs go first, so that few links are left between the big islands.
+    """
     ties = Counter(tuple(sorted((islands[a], islands[b]))) for a, b in links if islands[a] != islands[b])
     size = {root: islands.subset_size(root) for pair in ties for root in pair}
     paired: set[int] = set()

@@ -1,4 +1,4 @@
-"""Static routing: the controller installs the planner's routes, and no daemon runs."""
+"""Provides static routing: the controller installs the planner's routes, and no daemon runs."""
 
 from collections import defaultdict
 from itertools import chain
@@ -14,7 +14,7 @@ from spacenet.emulation.scheduler import NetworkState
 
 _NO_ROUTE = -1
 _DRAINING_COST = 1e9
-"""Above any path's, so that a draining link serves only a node that has no other way, as in a bent pipe."""
+"""This exceeds any path's cost, so a draining link serves only as a last resort, as in a bent pipe."""
 
 
 class StaticRouter(Router):
@@ -33,7 +33,7 @@ class StaticRouter(Router):
         for row, node in zip(*(axis.tolist() for axis in np.nonzero(wanted != self._installed)), strict=True):
             via = int(wanted[row, node])
             changes[node][self._destinations[row]] = None if via == _NO_ROUTE else via
-        # The flows' own paths first, and their ends last, so that they switch in one short moment.
+        # The nodes on the flows' paths change first, each path's ends last, so that a flow switches quickly.
         on_paths = [node for path in network.paths for node in (*path[1:-1], *path[:1], *path[-1:])]
         for node in dict.fromkeys((*on_paths, *changes)):
             if node in changes:
@@ -41,10 +41,10 @@ class StaticRouter(Router):
         self._installed = wanted
 
     def _next_hops(self, network: NetworkState) -> Ints:
-        """A row for each destination, and a column for each node.
+        """Return the next hops, with a row for each destination and a column for each node.
 
-        A node that does not forward must be a leaf. So the edges that leave it belong to a twin vertex,
-        where only its own tree starts.
+        A node that does not forward must be a leaf. So the edges that leave such a node belong to a twin
+        vertex, where only that node's own tree starts.
         """
         forwards = self.context.world.nodes.forwards
         count = len(forwards)
@@ -59,7 +59,8 @@ class StaticRouter(Router):
         graph = csr_array(
             (np.tile(np.fromiter(cost.values(), float, len(cost)), 2), edges), shape=(2 * count, 2 * count)
         )
-        before = dijkstra(graph, indices=twin[self._destinations], return_predecessors=True)[1][:, :count]
-        next_hops: Ints = np.where(before < 0, _NO_ROUTE, before % count)
+        _, predecessors = dijkstra(graph, indices=twin[self._destinations], return_predecessors=True)
+        predecessors = predecessors[:, :count]
+        next_hops: Ints = np.where(predecessors < 0, _NO_ROUTE, predecessors % count)
         next_hops[np.arange(len(self._destinations)), self._destinations] = _NO_ROUTE
         return next_hops

@@ -1,1 +1,1 @@
-"""OSPF by FRRouting: a zebra and an ospfd on every node."""
+"""Runs OSPF and IS-IS with FRRouting: a zebra and the protocol's daemons on every node."""

@@ -1,4 +1,4 @@
-"""IS-IS by FRR: one level-2 domain with wide metrics."""
+"""Runs IS-IS with FRR, as one level-2 domain with wide metrics."""
 
 import re
 from typing import ClassVar
@@ -8,7 +8,7 @@ from spacenet.emulation.dataplane.state import ControlTraffic
 from spacenet.emulation.routing.costs import CostRange
 from spacenet.emulation.routing.frr.router import FrrRouter, mgmtd_mb
 
-# Measured with FRR 8.4 on Linux 6, kernel memory included.
+# These were measured with FRR 8.4 on Linux 6, kernel memory included.
 _DAEMONS_MB, _ROUTER_MB = 9.5, 0.004
 
 _LLC_BYTES, _ETHERNET_MTU = 3, 1500
@@ -16,10 +16,12 @@ _NEIGHBOUR = re.compile(r"Interface: ([^,]+), Level: \w+, State: (\w+)")
 
 
 class IsisRouter(FrrRouter):
-    """FRR's isisd on every live node."""
+    """Runs FRR's isisd on every live node."""
 
-    title, protocol, adjacent = "FRR IS-IS", "IS-IS", "Up"
-    # It is not carried in IP. On a point-to-point link, all of it goes to AllIntermediateSystems.
+    title = "FRR IS-IS"
+    protocol = "IS-IS"
+    adjacent = "Up"
+    # IS-IS is not carried in IP. On a point-to-point link, all its packets go to AllIntermediateSystems.
     control_traffic = ControlTraffic(link_addresses=("09:00:2b:00:00:05",))
     # A link of 2**24 - 1 would be left out of SPF (RFC 5305, section 3).
     cost_range = CostRange(highest=2**24 - 2, no_transit=2**23)
@@ -27,12 +29,13 @@ class IsisRouter(FrrRouter):
     cost_commands: ClassVar = {"isisd": "isis metric"}
 
     def __init__(self, context: RunContext) -> None:
-        # Two hellos for the handshake; then up to 1.1 s before each of the two LSPs, this one and the swap's.
+        # The handshake takes two hellos. Then up to 1.1 s pass before each of two LSPs: that of the new
+        # adjacency, and that of the handover.
         super().__init__(context, ["isisd"], lead_s=3 + 2 * context.world.scenario.emulation.hello_s)
 
     @classmethod
     def memory_mb(cls, routers: int, destinations: int) -> float:
-        """isisd announces the address of every interface, so each router is a destination."""
+        """Return one node's memory. isisd announces every interface, so each router is a destination."""
         return _DAEMONS_MB + mgmtd_mb() + _ROUTER_MB * routers
 
     def neighbours(self, node: int) -> dict[int, str]:

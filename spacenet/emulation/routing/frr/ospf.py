@@ -1,4 +1,4 @@
-"""OSPF by FRR."""
+"""Runs OSPF with FRR."""
 
 import heapq
 import json
@@ -14,28 +14,31 @@ from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.frr.router import FrrRouter, mgmtd_mb
 
 OSPF_TRAFFIC = ControlTraffic(ip_protocols=(89, 2), multicast_groups=("224.0.0.5", "224.0.0.22", "ff02::5"))
-"""OSPF to AllSPFRouters, and IGMP's reports of joining that group."""
+"""The control traffic is OSPF to AllSPFRouters, and IGMP's reports of joining that group."""
 OSPF_COSTS = CostRange(highest=65535, no_transit=30_000)
-"""30,000 is 300 ms, more than any short cut saves."""
+"""A cost of 30,000 stands for 300 ms, which is more than any short cut through a station saves."""
 
-# Measured with FRR 8.4 and 10.3 on Linux 6, kernel memory included. See docs/guides/scale.md.
+# These were measured with FRR 8.4 and 10.3 on Linux 6, kernel memory included. See docs/guides/scale.md.
 _DAEMONS_MB, _LINK_STATE_MB, _ROUTE_MB = 9.5, 0.001, 0.001
 
 _EARLY_HELLO_SHARES = (0.05, 0.25)
-"""When each end sends its early hello, as a share of the interval. The later one is a second chance."""
+"""The two ends send their early hellos after these shares of the interval. The later one is a second try."""
 
 
 class OspfRouter(FrrRouter):
-    """FRR's ospfd for IPv4, and ospf6d for IPv6, on every live node."""
+    """Runs FRR's ospfd for IPv4, and ospf6d for IPv6, on every live node."""
 
-    title, protocol, adjacent = "FRR OSPF", "OSPF", "Full"
-    control_traffic, cost_range = OSPF_TRAFFIC, OSPF_COSTS
+    title = "FRR OSPF"
+    protocol = "OSPF"
+    adjacent = "Full"
+    control_traffic = OSPF_TRAFFIC
+    cost_range = OSPF_COSTS
     cost_commands: ClassVar = {"ospfd": "ip ospf cost", "ospf6d": "ipv6 ospf6 cost"}
 
     def __init__(self, context: RunContext) -> None:
         settings = context.world.scenario.emulation
         speakers = ["ospfd" if version == 4 else "ospf6d" for version in settings.ip_versions]
-        # ospf6d sends no early hellos.
+        # ospf6d sends no early hellos, so its adjacencies need a longer lead.
         super().__init__(context, speakers, lead_s=2 + 2 * settings.hello_s if "ospf6d" in speakers else 4.0)
         self._hellos = _EarlyHellos(self._daemons, self._specs)
 
@@ -47,15 +50,15 @@ class OspfRouter(FrrRouter):
         return self._hellos.send_due()
 
     def neighbours(self, node: int) -> dict[int, str]:
-        found = []
+        adjacencies = []
         if "ospfd" in self._daemons.speakers:
-            by_router = self._listed(node, "ospfd", "show ip ospf neighbor json") or {}
-            found += [one for adjacencies in by_router.values() for one in adjacencies]
+            by_router = self._list_neighbours(node, "ospfd", "show ip ospf neighbor json") or {}
+            adjacencies += [adjacency for of_router in by_router.values() for adjacency in of_router]
         if "ospf6d" in self._daemons.speakers:
-            found += self._listed(node, "ospf6d", "show ipv6 ospf6 neighbor json") or []
-        return self._by_neighbour(node, map(_device_and_state, found))
+            adjacencies += self._list_neighbours(node, "ospf6d", "show ipv6 ospf6 neighbor json") or []
+        return self._by_neighbour(node, map(_device_and_state, adjacencies))
 
-    def _listed(self, node: int, name: str, command: str) -> Any:
+    def _list_neighbours(self, node: int, name: str, command: str) -> Any:
         return json.loads(self._daemons.ask(node, name, command) or "{}").get("neighbors")
 
     def _speaker_config(self, name: str, node: int) -> str:
@@ -75,7 +78,7 @@ class OspfRouter(FrrRouter):
 
 
 def _device_and_state(neighbour: dict[str, str]) -> tuple[str, str]:
-    """The names differ between the two daemons, and between FRR 8 and later versions."""
+    """Return a neighbour's device and state. The JSON keys differ by daemon, and from FRR 8 to later ones."""
     device = neighbour.get("ifaceName") or neighbour["interfaceName"]
     state = neighbour.get("nbrState") or neighbour["state"]
     return device.partition(":")[0], state.partition("/")[0]
@@ -85,9 +88,9 @@ class _EarlyHellos:
     """Makes new adjacencies form in a few round trips.
 
     FRR does not answer the first hello of a new neighbour, so an adjacency would wait for the next one, a
-    whole interval later. But it sends a hello at once when the interval is set for the device's address,
-    even to the value that it has. That works once. Unsetting it restarts the device, so that is done only
-    as the link gains its carrier.
+    whole interval later. But FRR sends a hello at once when the interval is set for the device's address,
+    even to the value that it already has. That works once, until the setting is removed. Removing it restarts
+    the interface, so it is removed only as the link gains its carrier.
     """
 
     def __init__(self, daemons: RoutingDaemons, specs: Mapping[int, NodeSpec]) -> None:
@@ -123,8 +126,8 @@ class _EarlyHellos:
         return bool(self._due)
 
     def _set(self, hop: Hop, hello_s: int, negation: str = "") -> None:
-        node, peer = (self._specs[index] for index in hop)
+        node, peer = self._specs[hop[0]], self._specs[hop[1]]
         setting = f"{negation}ip ospf hello-interval {hello_s} {node.address}"
-        # Optional: a version of FRR that lacks it is merely slower.
+        # The command is optional, because a version of FRR that lacks it is merely slower.
         commands = [f"interface {peer.device_name}", setting, "exit"]
         self._daemons.send(node.index, "ospfd", commands, optional=True)

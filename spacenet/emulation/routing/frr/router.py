@@ -1,4 +1,4 @@
-"""What FRR's protocols share: zebra, the daemons' files and options, and their consoles."""
+"""Holds what FRR's protocols share: zebra, the daemons' files and options, and their consoles."""
 
 import abc
 import functools
@@ -24,9 +24,9 @@ _PROGRAM_FOLDERS = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/lib/frr", "/
 _ZEBRA_SOCKET = "/run/frr/zserv.api"
 
 _MGMTD_MB = 5.5
-"""Measured with FRR 10.3."""
+"""The memory of mgmtd was measured with FRR 10.3."""
 
-# Saves 0.4 MB a node. Not for a protocol's daemon, which spends much of its time in malloc.
+# In zebra this saves 0.4 MB a node. A protocol's daemon goes without, as much of its time is in malloc.
 _THRIFTY_MALLOC = ":".join(
     f"glibc.malloc.{setting}"
     for setting in ("arena_max=1", "mmap_threshold=16384", "tcache_count=0", "mxfast=0", "top_pad=0")
@@ -38,18 +38,22 @@ def _find_daemon(name: str) -> str | None:
 
 
 def _base_daemons() -> tuple[str, ...]:
-    """An FRR that has mgmtd needs it: zebra 10.3 spins for ever if it finds none."""
+    """Return the daemons that every protocol needs. zebra 10.3 spins for ever unless mgmtd runs too."""
     return ("mgmtd", "zebra") if _find_daemon("mgmtd") else ("zebra",)
 
 
 @functools.cache
 def _zebra_ipv6_options() -> list[str]:
-    """zebra changes an IPv6 route by deleting it first, and so loses packets, unless told to replace it."""
+    """Return the option, if this zebra has it, that makes it replace an IPv6 route in one step.
+
+    Without the option, zebra changes a route by deleting it first, and so loses packets.
+    """
     usage = subprocess.run([str(_find_daemon("zebra")), "--help"], capture_output=True, text=True).stdout
     return [option for option in ["--v6-rr-semantics"] if option in usage]
 
 
 def mgmtd_mb() -> float:
+    """Return the memory of one mgmtd, or 0 if this version of FRR has none."""
     return _MGMTD_MB * ("mgmtd" in _base_daemons())
 
 
@@ -67,7 +71,10 @@ class Vty(DaemonConsole):
 
 
 class FrrRouter(LinkStateRouter):
-    """A zebra and a protocol's daemons on every live node. Each daemon has two templates of its name."""
+    """Runs a zebra and a protocol's daemons on every live node.
+
+    A protocol's daemon has two templates: NAME to start with, and NAME-interface for a new link.
+    """
 
     # The daemons see their usual paths. vtysh then works on a node with no options, AppArmor's profiles
     # allow them, and the host's own FRR is never touched.
@@ -75,7 +82,7 @@ class FrrRouter(LinkStateRouter):
     runs_daemons = True
     threads_a_node = 6
     cost_commands: ClassVar[dict[str, str]]
-    """For each of the protocol's daemons, what sets an interface's cost. A run over IPv4 needs the first."""
+    """This maps each of the protocol's daemons to its command for a cost. IPv4 needs the first daemon."""
 
     def __init__(self, context: RunContext, speakers: Sequence[str], lead_s: float) -> None:
         if missing := [name for name in speakers if not _find_daemon(name)]:
@@ -117,7 +124,8 @@ class FrrRouter(LinkStateRouter):
         """Let a subclass know that the daemon `name` no longer has any setting of a removed interface."""
 
     def _start_daemons(self, progress: Progress) -> None:
-        base, speakers = _base_daemons(), self._daemons.speakers
+        base = _base_daemons()
+        speakers = self._daemons.speakers
         for done, (node, spec) in enumerate(self._specs.items(), 1):
             texts = {name: self._speaker_config(name, node) for name in speakers}
             texts |= {"zebra": render("zebra", node=spec), "mgmtd": "", "vtysh": ""}
@@ -161,7 +169,10 @@ class FrrRouter(LinkStateRouter):
         self._daemons.spawn(node, name, Program(argv, environment, log))
 
     def _start_speakers(self, node: int) -> bool:
-        """Only once zebra listens: a daemon that finds none is slow to try again."""
+        """Start a node's speakers if its zebra listens, and return whether it does.
+
+        A daemon that finds no zebra is slow to try again.
+        """
         if is_listening := self.context.machine.exists(node, _ZEBRA_SOCKET):
             for name in self._daemons.speakers:
                 self._spawn(node, name)
