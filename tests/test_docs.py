@@ -1,5 +1,6 @@
-"""The docs' examples run, and their links lead somewhere."""
+"""The examples in the docs run, as do those of the last release, and the docs' links lead somewhere."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -9,32 +10,68 @@ import pytest
 
 from tests.support import COMMAND, ROOT, environment, events_of
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES_WITH_EXAMPLES = ["reference/api.md", "internals/extending.md"]
+
+RELEASE = "e8d3c72"
+RELEASED_PAGES_WITH_EXAMPLES = ["api.md", "extending.md"]
 
 
-def blocks(page, language):
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+def current_text(page):
+    return (ROOT / "docs" / page).read_text(encoding="utf-8")
+
+
+def released_text(page):
+    """Return a page of the docs as the release had it, or "" if Git cannot supply it."""
+    # Git refuses a checkout that belongs to another user, which is how root finds this one.
+    command = ["git", "-c", f"safe.directory={ROOT}", "show", f"{RELEASE}:docs/{page}"]
+    try:
+        return subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8").stdout
+    except FileNotFoundError:
+        return ""
+
+
+def code_blocks(text, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
+def python_examples():
+    """Return a test parameter for each example. One that several pages have word for word is given once."""
+    texts = {page: current_text(page) for page in PAGES_WITH_EXAMPLES}
+    texts |= {f"{RELEASE}:{page}": released_text(page) for page in RELEASED_PAGES_WITH_EXAMPLES}
+    examples = {}
+    for page, text in texts.items():
+        for number, code in enumerate(code_blocks(text, "python")):
+            # The examples that emulate assert rates, and allow routing only seconds to converge.
+            marks = [pytest.mark.packets, pytest.mark.alone] if "emulate(" in code else []
+            examples.setdefault(code, pytest.param(code, marks=marks, id=f"{page}-{number}"))
+    return list(examples.values())
+
+
 def succeeds(argv, folder):
-    done = subprocess.run(argv, cwd=folder, env=environment(), capture_output=True, text=True, timeout=180)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    """Check that a command succeeds in this folder, and return what it printed."""
+    process = subprocess.run(argv, cwd=folder, env=environment(), capture_output=True, text=True, timeout=180)
+    assert process.returncode == 0, process.stdout + process.stderr
+    return process.stdout
 
 
-@pytest.mark.parametrize(
-    "code",
-    [
-        pytest.param(
-            code, marks=[pytest.mark.packets, pytest.mark.alone] * ("emulate(" in code), id=f"{page}-{n}"
-        )
-        for page in ("reference/api.md", "internals/extending.md")
-        for n, code in enumerate(blocks(page, "python"))
-    ],
-)
+@pytest.mark.parametrize("page", PAGES_WITH_EXAMPLES)
+def test_the_page_has_examples_to_run(page):
+    assert code_blocks(current_text(page), "python")
+
+
+@pytest.mark.parametrize("page", RELEASED_PAGES_WITH_EXAMPLES)
+def test_the_released_page_has_examples_to_run(page):
+    text = released_text(page)
+    if not text and os.environ.get("CI") != "true":
+        pytest.skip(f"needs Git, and commit {RELEASE} in the checkout's history")
+    assert code_blocks(text, "python"), f"Git found no commit {RELEASE}. Check out the whole history."
+
+
+@pytest.mark.parametrize("code", python_examples())
 def test_the_api_examples_run(code, tmp_path):
-    (tmp_path / "test_example.py").write_text(code)
+    (tmp_path / "test_example.py").write_text(code, encoding="utf-8")
     runner = ["-m", "pytest", "-p", "no:cacheprovider"] if "def test_" in code else []
     assert succeeds([sys.executable, *runner, "test_example.py"], tmp_path)
 
@@ -42,15 +79,17 @@ def test_the_api_examples_run(code, tmp_path):
 @pytest.mark.packets
 @pytest.mark.alone
 def test_the_tutorial_runs_as_written(tmp_path):
-    (tmp_path / "atlantic.yaml").write_text(blocks("tutorial.md", "yaml")[0])
-    (tmp_path / "mine.py").write_text(blocks("tutorial.md", "python")[0])
-    commands = f'spacenet() {{ {shlex.join(COMMAND)} "$@"; }}; sudo() {{ "$@"; }}\n'
-    succeeds(["bash", "-ec", commands + "".join(blocks("tutorial.md", "sh"))], tmp_path)
+    tutorial = current_text("tutorial.md")
+    (tmp_path / "atlantic.yaml").write_text(code_blocks(tutorial, "yaml")[0])
+    (tmp_path / "mine.py").write_text(code_blocks(tutorial, "python")[0])
+    shell_functions = f'spacenet() {{ {shlex.join(COMMAND)} "$@"; }}; sudo() {{ "$@"; }}\n'
+    succeeds(["bash", "-ec", shell_functions + "".join(code_blocks(tutorial, "sh"))], tmp_path)
     assert "fault" in [event["cause"] for event in events_of(tmp_path / "runs/broken", "reconverged")]
     assert "choose" in (tmp_path / "runs/ranked/report.html").read_text()
 
 
 def anchors(page):
+    """Return the anchor that GitHub gives to each heading of a page."""
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
@@ -62,4 +101,4 @@ def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
         path = page.parent / name if name else page
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), target
-    assert page == PAGES[0] or f"({page.relative_to(ROOT)})" in PAGES[0].read_text(encoding="utf-8")
+    assert page == README or f"({page.relative_to(ROOT)})" in README.read_text(encoding="utf-8")
