@@ -1,4 +1,4 @@
-"""The package as a whole: its layers, its public names, and its wheel."""
+"""These tests check the package as a whole: its layers, its names and its wheel."""
 
 import ast
 import inspect
@@ -38,7 +38,7 @@ MODULES = {
 
 
 def imported_by(tree):
-    """Our modules that any import names, even one in a function or under TYPE_CHECKING."""
+    """Yield each module of SpaceNet that this one imports, even in a function or under TYPE_CHECKING."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names if alias.name in MODULES)
@@ -49,22 +49,22 @@ def imported_by(tree):
                 yield submodule if submodule in MODULES else node.module
 
 
-IMPORTS = nx.DiGraph([(name, other) for name, tree in MODULES.items() for other in imported_by(tree)])
+IMPORTS = nx.DiGraph([(name, imported) for name, tree in MODULES.items() for imported in imported_by(tree)])
 
 
 def test_imports_only_go_down_the_layers():
     def rank(module):
-        """The small modules beside the layers, such as `errors`, are below them all."""
+        """Return the depth of a module's layer. A module in no layer, such as `errors`, is below them all."""
         layer = module.split(".")[1]
         return LAYERS.index(layer) if layer in LAYERS else len(LAYERS)
 
     assert {path.parent.name for path in ROOT.glob("spacenet/*/__init__.py")} == set(LAYERS) - {"api"}
     inner = IMPORTS.subgraph(set(MODULES) - {"spacenet", "spacenet.__main__"})
-    assert [(name, other) for name, other in inner.edges if rank(other) < rank(name)] == []
+    assert [(name, imported) for name, imported in inner.edges if rank(imported) < rank(name)] == []
 
 
 def test_no_module_imports_the_top_of_the_package():
-    assert [name for name, other in IMPORTS.edges if other == "spacenet"] == []
+    assert [name for name, imported in IMPORTS.edges if imported == "spacenet"] == []
 
 
 def test_no_imports_go_round_in_a_circle():
@@ -90,7 +90,6 @@ def test_the_api_page_names_everything_public():
 
 
 @pytest.mark.packets
-@pytest.mark.alone
 def test_the_wheel_emulates_a_bundled_scenario_outside_the_checkout(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
@@ -109,11 +108,13 @@ def test_the_wheel_emulates_a_bundled_scenario_outside_the_checkout(tmp_path):
         [site / "bin/spacenet", "emulate", "s4", "--duration", "1s", "--out", "run"], check=True, **options
     )
     subprocess.run([site / "bin/spacenet", "report", "run"], check=True, **options)
-    assert all(probe["rtt_ms"] for probe in rows(tmp_path / "run/ping.csv") or [{"rtt_ms": None}])
+    probes = rows(tmp_path / "run/ping.csv")
+    assert probes
+    assert all(probe["rtt_ms"] for probe in probes)
 
 
-def test_only_its_own_package_knows_a_protocol():
-    """Beside it: the registry, the key's default, and the export that writes FRR's configuration."""
+def test_a_routing_protocol_is_named_only_in_its_own_package():
+    """Only the registry, the scenario's default and the export of FRR's configuration may also name one."""
     allowed = (
         "emulation/routing/frr/",
         "emulation/routing/bird",
@@ -122,9 +123,9 @@ def test_only_its_own_package_knows_a_protocol():
         "report/export/containerlab",
     )
     sources = {str(path.relative_to(ROOT / "spacenet")): path for path in (ROOT / "spacenet").rglob("*.py")}
-    knowing = [
+    naming_a_protocol = [
         name
         for name, path in sources.items()
         if re.search(r"(?i)ospf|\bis-?is\b|\bbird\b|224\.0\.0\.5", path.read_text("utf-8"))
     ]
-    assert [name for name in knowing if not name.startswith(allowed)] == []
+    assert [name for name in naming_a_protocol if not name.startswith(allowed)] == []

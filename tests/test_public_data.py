@@ -1,4 +1,4 @@
-"""The docs list the public files that tests and benchmarks read, and a missing one costs little."""
+"""The docs list the public files that tests and benchmarks read, and a missing file skips few tests."""
 
 import ast
 import re
@@ -16,13 +16,13 @@ SOURCES = {
 }
 
 
-def texts(tree):
+def strings_in(tree):
     return {node.value for node in ast.walk(tree) if isinstance(getattr(node, "value", None), str)}
 
 
 def possible_names(tree):
-    """A module's strings, and each of its f-strings filled in with each of them."""
-    plain = texts(tree)
+    """Return a module's plain strings, and each of its f-strings filled in with each plain string."""
+    plain = strings_in(tree)
     return plain | {
         "".join(part.value if isinstance(part, ast.Constant) else text for part in node.values)
         for node in ast.walk(tree)
@@ -32,11 +32,15 @@ def possible_names(tree):
 
 
 def calls_on_import(node):
+    """Yield the name of each function that is called as this code is imported."""
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         yield node.func.id
-    is_function = isinstance(node, ast.FunctionDef | ast.Lambda)
-    eager = [node.args, *getattr(node, "decorator_list", [])] if is_function else ast.iter_child_nodes(node)
-    for child in eager:
+    if isinstance(node, ast.FunctionDef | ast.Lambda):
+        # Defining a function evaluates its defaults and decorators, but not its body.
+        children = [node.args, *getattr(node, "decorator_list", [])]
+    else:
+        children = ast.iter_child_nodes(node)
+    for child in children:
         yield from calls_on_import(child)
 
 
@@ -51,7 +55,7 @@ def test_every_file_of_the_benchmarks_is_listed():
         text
         for path, tree in SOURCES.items()
         if path.parent.name == "benchmarks"
-        for text in texts(tree)
+        for text in strings_in(tree)
         if re.fullmatch(r"[\w-]+/[\w.-]+\.\w+", text)
     }
     assert named
@@ -64,7 +68,7 @@ def test_a_test_cannot_read_a_file_that_is_not_listed():
 
 
 def test_no_module_asks_for_a_file_while_it_is_collected():
-    """Without the file, all of that module's tests would be lost."""
+    """If a module asked for a missing file on import, all of that module's tests would be skipped."""
     asking = [path for path, tree in SOURCES.items() if {"shared", "released"} & set(calls_on_import(tree))]
     assert asking == []
 
@@ -86,7 +90,7 @@ def test_a_missing_file_skips_unless_ci_has_the_folder(
     monkeypatch.setenv("CI", ci)
     if has_folder:
         (tmp_path / folder).mkdir()
-    # Both are caught, or a wrong skip would skip this test too.
+    # Both outcomes are caught, because otherwise a wrong skip would skip this test too.
     with pytest.raises((pytest.skip.Exception, pytest.fail.Exception), match=r"hypatia/isls\.txt") as raised:
         find("hypatia/isls.txt")
     assert raised.type is outcome.Exception
