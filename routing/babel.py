@@ -1,4 +1,4 @@
-"""Babel (RFC 8966), by BIRD. Try it with:
+"""This example runs Babel (RFC 8966) on every node, with the BIRD daemon. Try it with:
 
 sudo spacenet emulate s3 --set emulation.routing=routing/babel.py:Babel
 """
@@ -26,7 +26,10 @@ class Babel:
     """
 
     def link_changed(self, node, link):
-        """A link costs its delay in units of 10 µs, and more than any path while it should carry no data."""
+        """Return the command that gives BIRD a link's new cost.
+
+        A link costs its delay in units of 10 µs. While it should carry no data, it costs more than any path.
+        """
         cost = max(1, round(100 * link.delay_ms)) if link.state == "up" else 30_000
         block = f'interface "{link.device}" {{ type wired; hello interval 1 s; rxcost {cost}; }};'
         configure = "until [ -S bird.ctl ]; do sleep 0.05; done; birdc -s bird.ctl configure"

@@ -1,9 +1,9 @@
-"""Geographic forwarding. Try it with:
+"""This example is a next-hop function that does geographic forwarding. Try it with:
 
     spacenet plan s4 --set emulation.routing=routing/geographic.py:next_hops
 
 Each node sends to the neighbour that is nearest to the destination. On its own, that rule often meets a dead
-end in orbit. So routes are grown outwards from the destination, and only a neighbour that has one counts.
+end in orbit. So routes are grown outwards from the destination, and only a neighbour with a route counts.
 """
 
 from heapq import heappop, heappush
@@ -11,6 +11,8 @@ from math import dist
 
 
 def next_hops(graph, destination):
+    """Return a dict from each node that can reach the destination to its next hop."""
+
     def place(name):
         return [graph.nodes[name][axis] for axis in ("x_km", "y_km", "z_km")]
 

@@ -1,11 +1,13 @@
-"""An algorithm of your own, to copy and change. It keeps what it can, then adds the longest links that last.
+"""This is an example algorithm, to copy and change.
+
+It keeps the links in force that will last, and then adds the longest links that will last. Try it with:
 
 spacenet compare s4 --algorithm topologies/longest_lasting.py:choose
 """
 
 
 def choose(window):
-    """Called at each re-plan. Returns the pairs of satellite indices to link until the next one."""
+    """Return the pairs of satellite indices to link until the next re-plan."""
     pairs, length_km = window.feasible_pairs(lasting=True)
     in_force = set(map(tuple, window.links_in_force.tolist()))
     candidates = sorted(

@@ -1,1 +1,1 @@
-"""Which links can exist, and how fast they are."""
+"""This package works out which links can exist, and how fast they are."""

@@ -1,4 +1,4 @@
-"""Link models: the rate and the random loss of each of a link's two directions.
+"""A link model gives the rate and the random loss of each of a link's two directions.
 
 Every result has a row per link and two columns: from the link's low node to its high node, and back. On a
 ground link the low node is the satellite, so the downlink comes first.
@@ -21,18 +21,18 @@ from spacenet.scenario.schema import Scenario
 
 
 class LinkModel(Protocol):
-    """What the algorithms, the planner, the emulator and the exports know of a kind of link."""
+    """This is all that the algorithms, the planner, the emulator and the exports know of a kind of link."""
 
     def rate_mbps(self, length_km: Floats, weather_loss_db: Floats | float) -> Floats:
-        """Before `emulation.max_rate_mbps` caps it."""
+        """Return each link's rates, before `emulation.max_rate_mbps` caps them."""
 
     def loss_share(self, length_km: Floats) -> Floats:
-        """The chance, from 0 to 1, that a packet is lost."""
+        """Return the probability, from 0 to 1, that a packet is lost."""
 
 
 @dataclass(frozen=True)
 class _EvenLoss:
-    """The loss of `emulation.loss`, which is the same at any length and in both directions."""
+    """This gives a model the loss of `emulation.loss`, the same at any length and in both directions."""
 
     loss_percent: float
 
@@ -42,7 +42,7 @@ class _EvenLoss:
 
 @dataclass(frozen=True)
 class RadioLink(_EvenLoss):
-    """The paper's radio: Shannon's capacity over free space, the same in both directions."""
+    """This is the paper's radio. It has Shannon's capacity over free space, the same in both directions."""
 
     bandwidth_mhz: float
     snr_at_1_km: float
@@ -55,7 +55,7 @@ class RadioLink(_EvenLoss):
 
 @dataclass(frozen=True)
 class LaserLink(_EvenLoss):
-    """One rate at any length. Its range is a limit on which links exist, so the scenario applies that."""
+    """A laser has one rate at any length. Its range limits which links exist, so the scenario applies it."""
 
     fixed_mbps: float
 
@@ -65,16 +65,16 @@ class LaserLink(_EvenLoss):
 
 @dataclass(frozen=True)
 class UserLink(_EvenLoss):
-    """A user's function from lengths and weather to rates, whose every answer is checked."""
+    """This calls a user's function from lengths and weather to rates, and checks its every answer."""
 
     code: UserCode
 
     def rate_mbps(self, length_km: Floats, weather_loss_db: Floats | float) -> Floats:
         rate_mbps = self.unchecked_mbps(length_km, weather_loss_db)
-        for row, way in np.argwhere(~((rate_mbps > 0) & np.isfinite(rate_mbps)))[:1]:
+        for row, direction in np.argwhere(~((rate_mbps > 0) & np.isfinite(rate_mbps)))[:1]:
             raise self.code.error(
                 f"at {length_km[row]:,.0f} km",
-                f"it gave {rate_mbps[row, way]:g} Mbit/s. A rate is finite and above 0. "
+                f"it gave {rate_mbps[row, direction]:g} Mbit/s. A rate is finite and above 0. "
                 "To rule out long links, set topology.max_range_km or ground.max_range_km.",
             )
         return rate_mbps
@@ -84,36 +84,41 @@ class UserLink(_EvenLoss):
             return np.empty((0, 2))
         when = f"given arrays for {links:,} links"
         with self.code.running(when):
-            # New arrays, in case the function works in place.
+            # The function gets new arrays, in case it changes them in place.
             answer = self.code.target(
                 np.maximum(length_km, budget.NEAREST_KM), np.zeros(links) + weather_loss_db
             )
         try:
-            ways: Any = answer if isinstance(answer, tuple) else (answer, answer)
-            out, back = (
-                np.broadcast_to(np.asarray(way).astype(float, casting="same_kind"), links) for way in ways
+            directions: Any = answer if isinstance(answer, tuple) else (answer, answer)
+            forward_mbps, reverse_mbps = (
+                np.broadcast_to(np.asarray(direction).astype(float, casting="same_kind"), links)
+                for direction in directions
             )
         except (TypeError, ValueError):
-            wanted = "Return Mbit/s for each link, or a tuple of two such for the two directions."
-            raise self.code.error(when, f"it returned {reprlib.repr(answer)}. {wanted}") from None
-        return np.column_stack((out, back))
+            advice = "Return Mbit/s for each link, or a tuple of two such for the two directions."
+            raise self.code.error(when, f"it returned {reprlib.repr(answer)}. {advice}") from None
+        return np.column_stack((forward_mbps, reverse_mbps))
 
 
 @dataclass(frozen=True)
 class SampledLink(_EvenLoss):
-    """A user's model as a run folder keeps it, so that reading the folder runs none of their code."""
+    """This is a user's model as a run folder keeps it, so that reading the folder runs no user's code."""
 
     curves: dict[float, Floats]
-    """By weather loss in dB: rows of a length in km and the rate of each direction."""
+    """For each weather loss in dB, this holds rows of a length in km and the rate of each direction."""
 
     def rate_mbps(self, length_km: Floats, weather_loss_db: Floats | float) -> Floats:
-        known_db, loss_db = sorted(self.curves), np.zeros(len(length_km)) + weather_loss_db
-        # Between two losses it is the geometric mean, since a decibel is a ratio.
+        known_db = sorted(self.curves)
+        loss_db = np.zeros(len(length_km)) + weather_loss_db
+        # Between two sampled losses the rate is a weighted geometric mean, since a decibel is a ratio.
         rate_mbps = np.ones((len(length_km), 2))
-        for one_db, alone in zip(known_db, np.eye(len(known_db)), strict=True):
-            curve, weight = self.curves[one_db], np.interp(loss_db, known_db, alone)
-            for way in (0, 1) if weight.any() else ():
-                rate_mbps[:, way] *= np.interp(length_km, curve[:, 0], curve[:, 1 + way]) ** weight
+        for curve_db, indicator in zip(known_db, np.eye(len(known_db)), strict=True):
+            curve = self.curves[curve_db]
+            weight = np.interp(loss_db, known_db, indicator)
+            for direction in (0, 1) if weight.any() else ():
+                rate_mbps[:, direction] *= (
+                    np.interp(length_km, curve[:, 0], curve[:, 1 + direction]) ** weight
+                )
         return rate_mbps
 
 
@@ -132,7 +137,7 @@ def _laser(scenario: Scenario, kind: LinkKind) -> LinkModel:
 
 
 LINK_MODELS: dict[str, Callable[[Scenario, LinkKind], LinkModel]] = {"radio": _radio, "laser": _laser}
-"""By the name that `links.isl` or `links.ground` gives."""
+"""The keys are the names that `links.isl` and `links.ground` accept."""
 
 
 def link_model(scenario: Scenario, kind: LinkKind) -> LinkModel:

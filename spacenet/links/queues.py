@@ -1,4 +1,4 @@
-"""The size of a link's buffer, and of the bundles of TCP segments that suit it."""
+"""This module sizes a link's buffer, and the GSO packets that suit that buffer."""
 
 import numpy as np
 
@@ -12,12 +12,12 @@ _LEAST_PACKETS = 3
 
 
 def frame_bytes(settings: Emulation) -> int:
-    """A full-size packet, as a link's rate and buffer count it."""
+    """Return the size of a full packet, as a link's rate and buffer count it."""
     return settings.mtu + ETHERNET_HEADER_BYTES
 
 
 def terminal_queue(scenario: Scenario) -> Emulation:
-    """The settings as they hold on a terminal's link, where the access profile may size the buffer."""
+    """Return the settings for a terminal's link, where the access profile may size the buffer."""
     if scenario.access.queue_s is None:
         return scenario.emulation
     size = {"queue_s": scenario.access.queue_s, "queue_bytes": None, "queue_packets": None}
@@ -25,7 +25,7 @@ def terminal_queue(scenario: Scenario) -> Emulation:
 
 
 def buffer_bytes(settings: Emulation, rate_mbps: Floats) -> Floats:
-    """For links of these rates. A buffer that is given in packets is taken to hold full-size ones."""
+    """Return the buffer size of links of these rates. A buffer given in packets holds full-size ones."""
     if settings.queue_packets is not None:
         return np.full_like(rate_mbps, settings.queue_packets * frame_bytes(settings))
     if settings.queue_bytes is not None:
@@ -34,6 +34,10 @@ def buffer_bytes(settings: Emulation, rate_mbps: Floats) -> Floats:
 
 
 def gso_segments(settings: Emulation, buffers_bytes: Ints) -> Ints:
-    """At most an eighth of the buffer, which drops a bundle whole. A power of two, so it seldom changes."""
+    """Return how many TCP segments a GSO packet may hold on links with these buffers.
+
+    A GSO packet takes at most an eighth of the buffer, because a full buffer drops it whole. The number is a
+    power of two from 1 to 64, so that it seldom changes.
+    """
     fitting = np.clip(buffers_bytes / (8 * frame_bytes(settings)), 1, 64)
     return np.exp2(np.floor(np.log2(fitting))).astype(np.int64)

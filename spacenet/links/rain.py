@@ -1,4 +1,6 @@
-"""Rain on a ground link: the loss by ITU-R P.838-3 and P.618-13, and a Starlink terminal's measured rate."""
+"""This module gives the loss in rain by ITU-R P.838-3 and P.618-13, and a Starlink terminal's
+measured rate.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +10,10 @@ import numpy as np
 
 from spacenet.common.arrays import Floats
 
-_EFFECTIVE_EARTH_KM = 8500.0  # P.618, step 2.
+_EFFECTIVE_EARTH_KM = 8500.0  # This is from P.618, step 2.
 
-# P.838-3, Tables 1 to 4. Each fit in log10(GHz) has the a, b and c of its Gaussians, then its line.
+# These are Tables 1 to 4 of P.838-3. Each is a fit in log10(GHz): the a, b and c of its Gaussians, and then
+# the slope and constant of its line.
 _LOG_K_HORIZONTAL = (
     (-5.33980, -0.35351, -0.23789, -0.94158),
     (-0.10008, 1.26970, 0.86036, 0.64552),
@@ -36,22 +39,26 @@ _ALPHA_VERTICAL = (
     (-0.053739, 0.83433),
 )
 
-# WetLinks (sys-uos/WetLinks): the median download in each band of rain over that with none, at the
-# band's middle. Its two sites are weighted by their samples. Above 5 mm/h it has one band, and no lower rate.
+# These come from WetLinks (sys-uos/WetLinks). Each share is the median download rate in a band of rain,
+# divided by the median with no rain, and is placed at the band's middle. The two sites are weighted by their
+# samples. Above 5 mm/h the data has one band, and its rate is no lower.
 _MEASURED_MM_H = (0.0, 0.5, 1.5, 2.5, 3.5, 4.5)
 _MEASURED_SHARE = (1.0, 0.842, 0.764, 0.713, 0.692, 0.653)
 HEAVIEST_MEASURED_MM_H = 5.0
 
 
 def terminal_rate_factor(rain_mm_h: float) -> float:
-    """The share of its dry rate that a Starlink terminal keeps. It is level beyond what was measured."""
+    """Return the share of its dry rate that a Starlink terminal keeps. It is constant beyond the data."""
     return float(np.interp(rain_mm_h, _MEASURED_MM_H, _MEASURED_SHARE))
 
 
 def specific_loss_db_per_km(
     rain_mm_h: float, frequency_ghz: float, elevation_deg: Floats, tilt_deg: float
 ) -> Floats:
-    """P.838-3. The tilt of the polarisation is from the horizontal, and 45° if it is circular."""
+    """Return the specific attenuation of rain by P.838-3.
+
+    `tilt_deg` is the polarisation's angle from the horizontal, and is 45° for circular polarisation.
+    """
     k_h, k_v, alpha_h, alpha_v = _coefficients(frequency_ghz)
     lean = np.cos(np.radians(elevation_deg)) ** 2 * math.cos(math.radians(2 * tilt_deg))
     k = (k_h + k_v + (k_h - k_v) * lean) / 2
@@ -62,20 +69,21 @@ def specific_loss_db_per_km(
 
 @dataclass(frozen=True)
 class RainPath:
-    """What P.618 needs to know of a station, beside the rain and where the link points."""
+    """This holds what P.618 needs to know of a station, besides the rain and where the link points."""
 
     frequency_ghz: float
     tilt_deg: float
     lat_deg: float
     depth_km: float
-    """The height of the rain's top above the station."""
+    """This is the height of the rain's top above the station."""
 
     def loss_db(self, rain_mm_h: float, elevation_deg: Floats) -> Floats:
-        """P.618-13, §2.2.1.1, steps 2 to 9, with the rain that falls now in the place of R0.01.
+        """Return the loss by P.618-13, §2.2.1.1, steps 2 to 9, with the present rain in place of R0.01.
 
         A link that points below the horizontal counts as level.
         """
-        elevation_deg, depth_km = np.maximum(elevation_deg, 1e-6), max(self.depth_km, 0.0)
+        elevation_deg = np.maximum(elevation_deg, 1e-6)
+        depth_km = max(self.depth_km, 0.0)
         sine, cosine = np.sin(np.radians(elevation_deg)), np.cos(np.radians(elevation_deg))
         curved_km = 2 * depth_km / (np.sqrt(sine**2 + 2 * depth_km / _EFFECTIVE_EARTH_KM) + sine)
         ground_km = np.where(elevation_deg < 5, curved_km, depth_km / sine) * cosine
@@ -96,16 +104,19 @@ class RainPath:
 
 
 def usual_rain_height_km(lat_deg: float) -> float:
-    """Above sea level, by latitude alone, as in ITU-R P.839-2. Later editions need a map of the world."""
+    """Return the height of the rain's top above sea level, from latitude alone, as in ITU-R P.839-2.
+
+    Later editions need a map of the world.
+    """
     return max(0.0, min(5.0, 5 - 0.075 * (lat_deg - 23), 5 + 0.1 * (lat_deg + 21)))
 
 
 @lru_cache(maxsize=16)
 def _coefficients(frequency_ghz: float) -> tuple[float, float, float, float]:
-    x = math.log10(frequency_ghz)
+    log_ghz = math.log10(frequency_ghz)
     log_k_h, log_k_v, alpha_h, alpha_v = (
-        sum(a * math.exp(-(((x - b) / c) ** 2)) for a, b, c in zip(*gaussians, strict=True))
-        + slope * x
+        sum(a * math.exp(-(((log_ghz - b) / c) ** 2)) for a, b, c in zip(*gaussians, strict=True))
+        + slope * log_ghz
         + constant
         for *gaussians, (slope, constant) in (
             _LOG_K_HORIZONTAL,

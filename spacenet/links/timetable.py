@@ -1,4 +1,6 @@
-"""What one direction of a terminal's link does to packets, at a finer grain than the plan's steps."""
+"""A timetable says what one direction of a terminal's link does to packets, more finely than the plan's
+steps.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,24 +11,25 @@ import numpy as np
 from spacenet.common.arrays import Floats, Ints
 
 DOWN, UP = 0, 1
-"""As the columns of a ground link's rates."""
+"""The directions are numbered as the columns of a ground link's rates are."""
 
 
 @dataclass(frozen=True)
 class Timetable:
-    """Spans of time, each lasting until the next, and the chances to transmit.
+    """This holds spans of time, each lasting until the next, and the times of the transmit opportunities.
 
-    A packet queues for the span's rate, leaves at the next chance with all others that are ready by then,
-    and takes the span's delay on top of the link's own. So packets keep their order, and a flow its rate.
+    A packet queues for the span's rate, and leaves at the next opportunity with all the other packets that
+    are ready by then. It then takes the span's delay on top of the link's own. So packets keep their order,
+    and a flow keeps its rate.
     """
 
     start_s: Floats
     rate_mbps: Floats
-    """0 while packets are held, and NaN for the link's own rate."""
+    """This is 0 while packets are held, and NaN where the link's own rate applies."""
     delay_ms: Floats
     loss: Floats
     opportunities_s: Floats
-    """With none left, a packet leaves at once."""
+    """These are the transmit opportunities. Once none is left, a packet leaves at once."""
 
     @classmethod
     def joined(cls, parts: Sequence["Timetable"]) -> "Timetable":
@@ -35,20 +38,22 @@ class Timetable:
 
     def between(self, from_s: float, until_s: float) -> "Timetable":
         spans = slice(int(self._span(np.array([from_s]))[0]), int(np.searchsorted(self.start_s, until_s)))
-        chances = slice(*np.searchsorted(self.opportunities_s, [from_s, until_s]))
+        opportunities = slice(*np.searchsorted(self.opportunities_s, [from_s, until_s]))
         start_s = np.maximum(self.start_s[spans], from_s)
         columns = (self.rate_mbps[spans], self.delay_ms[spans], self.loss[spans])
-        return Timetable(start_s, *columns, self.opportunities_s[chances])
+        return Timetable(start_s, *columns, self.opportunities_s[opportunities])
 
     def crossing(self, sent_s: Floats) -> tuple[Floats, Floats]:
-        """For small packets on an idle link: when each is through but for the link's own delay, and its loss.
+        """Return when each small packet gets through an idle link, and its probability of being lost.
 
-        One that is held past the end of the table is through at infinity.
+        The time leaves out the link's own delay. It is infinite for a packet that is held past the end of the
+        table.
         """
         ready_s = np.maximum(sent_s, self._open_s[self._span(sent_s)])
-        chance = np.searchsorted(self.opportunities_s, ready_s)
-        leaves_s, waits = ready_s.copy(), chance < len(self.opportunities_s)
-        leaves_s[waits] = self.opportunities_s[chance[waits]]
+        opportunity = np.searchsorted(self.opportunities_s, ready_s)
+        leaves_s = ready_s.copy()
+        waits = opportunity < len(self.opportunities_s)
+        leaves_s[waits] = self.opportunities_s[opportunity[waits]]
         span = self._span(ready_s)
         return leaves_s + self.delay_ms[span] / 1000, self.loss[span]
 
@@ -57,5 +62,5 @@ class Timetable:
 
     @cached_property
     def _open_s(self) -> Floats:
-        """For each span, the start of the first from it on that holds nothing."""
+        """Return, for each span, the start of the first span from it onward that does not hold packets."""
         return np.minimum.accumulate(np.where(self.rate_mbps == 0, np.inf, self.start_s)[::-1])[::-1]

@@ -1,1 +1,1 @@
-"""Turns a scenario into a timeline of links and paths. Pure: no root, no files written."""
+"""This package turns a scenario into a timeline of links and paths. It needs no root and writes no files."""

@@ -1,4 +1,4 @@
-"""Why a station has no link or a flow has no path, and which key would mend it."""
+"""This module explains why a station has no link or a flow has no path, and which key would mend that."""
 
 import math
 
@@ -14,7 +14,7 @@ from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import NO_LINKS, World
 
 NONE_OVERHEAD = ""
-"""The cause when nothing is overhead, for which `coverage_advice` has the cure."""
+"""This is the cause when no satellite is overhead. `coverage_advice` gives the remedy."""
 
 _TOO_WEAK = f"below {1000 * LEAST_RATE_MBPS:g} kbit/s, at which a link counts as down"
 _MOST_SATELLITES_TO_TRY = 2000
@@ -22,6 +22,7 @@ _MOST_SATELLITES_TO_TRY = 2000
 
 
 def why_unlinked(timeline: Timeline, station: int, step: int) -> str:
+    """Return a sentence that says why a station has no link at a step, or NONE_OVERHEAD."""
     world = timeline.world
     if world.nodes.roles[station] is POP:
         return "Faults leave it no gateway."
@@ -38,12 +39,14 @@ def why_unlinked(timeline: Timeline, station: int, step: int) -> str:
 
 
 def coverage_advice(world: World, station: int, step: int) -> str:
-    name, ground = world.nodes.labels[station], world.scenario.ground
+    """Return a sentence that says how to get a satellite over a station that has none."""
+    name = world.nodes.labels[station]
+    ground = world.scenario.ground
     place = world.scenario.places[name]
-    is_own = place.min_elevation_deg is not None
+    has_own_mask = place.min_elevation_deg is not None
     key = (
         f"{'stations' if name in world.scenario.stations else 'gateways'}.{name}.min_elevation_deg"
-        if is_own
+        if has_own_mask
         else "ground.min_elevation_deg"
     )
     mask_deg = float(world.sites.min_elevation_deg[station - world.nodes.satellites])
@@ -53,20 +56,24 @@ def coverage_advice(world: World, station: int, step: int) -> str:
             f"The constellation does not reach latitude {lat_deg:g}°: its satellites rise only up to "
             f"about {reach_deg:.0f}°. Use higher or more inclined orbits."
         )
-    cures = [f"lower {key} (now {mask_deg:g})"] if mask_deg > 0 else []
+    remedies = [f"lower {key} (now {mask_deg:g})"] if mask_deg > 0 else []
     if (limit_km := world.scenario.effective_ground.max_range_km) is not None:
         key = "ground.max_range_km" if limit_km == ground.max_range_km else "links.ground.range_km"
-        cures.append(f"raise {key} (now {limit_km:g})")
+        remedies.append(f"raise {key} (now {limit_km:g})")
     is_in_reach = abs(lat_deg) <= _reach_deg(world, max(mask_deg, 0))
-    cures.append("use more satellites" if is_in_reach else "use higher or more inclined orbits")
-    advice = ", or ".join(cures)
+    remedies.append("use more satellites" if is_in_reach else "use higher or more inclined orbits")
+    advice = ", or ".join(remedies)
     return f"{advice[0].upper()}{advice[1:]}."
 
 
 def _reach_deg(world: World, elevation_deg: float) -> float:
-    """The highest latitude from which any satellite can stand this high: its own, plus its footprint."""
+    """Return the highest latitude from which any satellite can reach this elevation.
+
+    That is the satellite's own highest latitude, plus the radius of its footprint.
+    """
     orbits = [
-        (one.inclination_deg, one.altitude_km, one.eccentricity) for one in world.constellation.elements
+        (elements.inclination_deg, elements.altitude_km, elements.eccentricity)
+        for elements in world.constellation.elements
     ]
     inclination_deg, altitude_km, eccentricity = np.array(orbits).T
     apogee_radii = np.maximum((1 + altitude_km / wgs72.radiusearthkm) * (1 + eccentricity), 1)
@@ -77,8 +84,11 @@ def _reach_deg(world: World, elevation_deg: float) -> float:
 
 
 def why_partitioned(timeline: Timeline, flow: int, step: int) -> str:
-    world, position_km = timeline.world, timeline.world.position_km(step)
-    scenario, intended = world.scenario, timeline.intended.at(step)
+    """Return the reason why no path joins a flow's ends at a step, or what to change so that one does."""
+    world = timeline.world
+    position_km = timeline.world.position_km(step)
+    scenario = world.scenario
+    intended = timeline.intended.at(step)
     if _path(timeline, flow, step, position_km, intended):
         if timeline.schedule.at(world.times_s[step]) == Conditions():
             return (
@@ -100,7 +110,8 @@ def why_partitioned(timeline: Timeline, flow: int, step: int) -> str:
         return "No satellite in reach sees a gateway with an antenna to spare. Add gateways or links."
     if not world.geometry(step, position_km, intended).isls.can_carry.all():
         return f"Links in orbit have rates {_TOO_WEAK}. Raise radio.transmit_power_w or the gains."
-    satellite_km, limit_km = position_km[: world.nodes.satellites], scenario.effective_topology.max_range_km
+    satellite_km = position_km[: world.nodes.satellites]
+    limit_km = scenario.effective_topology.max_range_km
     key = "topology.max_range_km" if limit_km == scenario.topology.max_range_km else "links.isl.range_km"
     limit = f"{key} (now {limit_km:g})"
     if len(satellite_km) > _MOST_SATELLITES_TO_TRY:
@@ -115,7 +126,8 @@ def why_partitioned(timeline: Timeline, flow: int, step: int) -> str:
 
 
 def _path(timeline: Timeline, flow: int, step: int, position_km: Floats, isls: Ints) -> tuple[int, ...]:
-    """The satellites of the flow's path over these links, with no fault and a clear sky."""
+    """Return the satellites of the flow's path over these links, with no fault and a clear sky."""
     world = timeline.world
-    geometry, flows = world.geometry(step, position_km, isls), world.flows[[flow]]
+    geometry = world.geometry(step, position_km, isls)
+    flows = world.flows[[flow]]
     return world.solve(geometry, Conditions(), timeline.ground.at(step), flows=flows).routes.path(0)

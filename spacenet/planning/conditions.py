@@ -1,4 +1,4 @@
-"""Faults and weather: what is wrong with the network, and when."""
+"""This module describes faults and weather: what is wrong with the network, and when."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from spacenet.scenario.schema import Scenario
 
 @dataclass(frozen=True)
 class Fault:
-    """A node or link that is down from `start_s` up to `end_s`."""
+    """A fault takes a node or a link down from `start_s` up to `end_s`."""
 
     target: Target
     start_s: float
@@ -26,30 +26,30 @@ class Fault:
 
 @dataclass(frozen=True)
 class Weather:
-    """Extra loss on a station's ground links from `start_s` up to `end_s`."""
+    """A spell of weather adds loss to a station's ground links from `start_s` up to `end_s`."""
 
     station: int
     loss_db: float
     start_s: float
     end_s: float
     rain_mm_h: float = 0.0
-    """In the place of `loss_db`."""
+    """If this is not 0, the loss follows from the rain, and `loss_db` is not used."""
     rain_height_km: float | None = None
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """The faults and weather in force at one instant."""
+    """These are the faults and the weather in force at one instant."""
 
     failed: frozenset[Target] = frozenset()
     weather: dict[int, Weather] = field(default_factory=dict)
-    """By station."""
+    """The keys are the stations' nodes."""
 
     def with_failed(self, target: Target) -> "Conditions":
         return replace(self, failed=self.failed | {target})
 
     def unaffected(self, links: Ints) -> Bools:
-        """Which of these (low, high) links no fault touches."""
+        """Return, for each (low, high) link, whether no fault touches it."""
         if not self.failed:
             return np.ones(len(links), bool)
         nodes = [target[0] for target in self.failed if len(target) == 1]
@@ -60,7 +60,7 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Schedule:
-    """All the faults and weather of a run."""
+    """This holds all the faults and weather of a run."""
 
     faults: tuple[Fault, ...] = ()
     weather: tuple[Weather, ...] = ()
@@ -69,12 +69,12 @@ class Schedule:
         return [fault for fault in self.faults if fault.start_s <= time_s < fault.end_s]
 
     def edges_s(self) -> list[float]:
-        """Every time at which the conditions change."""
+        """Return every time at which a fault or a spell of weather begins or ends."""
         spells: tuple[Fault | Weather, ...] = (*self.faults, *self.weather)
         return [edge_s for spell in spells for edge_s in (spell.start_s, spell.end_s)]
 
     def at(self, time_s: float) -> Conditions:
-        """Where spells of weather overlap at a station, the latest to begin holds."""
+        """Return the conditions at a time. Of overlapping spells at a station, the latest to begin holds."""
         spells = sorted(self.weather, key=lambda spell: spell.start_s)
         return Conditions(
             frozenset(fault.target for fault in self.faults_at(time_s)),
@@ -90,13 +90,14 @@ def read_schedule(scenario: Scenario, nodes: Nodes) -> Schedule:
             target = _find(scenario, nodes, ("events", index, "fail"), event.fail, link_allowed=True)
             faults.append(Fault(target, event.at_s, end_s, bool(event.silent)))
         if event.weather is not None:
-            station, rain = nodes.station(event.weather), (event.rain_mm_h or 0.0, event.rain_height_km)
+            station = nodes.station(event.weather)
+            rain = (event.rain_mm_h or 0.0, event.rain_height_km)
             weather.append(Weather(station, event.loss_db or 0.0, event.at_s, end_s, *rain))
     return Schedule(tuple(faults), tuple(weather))
 
 
 def named_nodes(scenario: Scenario, nodes: Nodes) -> Iterator[int]:
-    """The nodes that must be live because the scenario includes them or runs a command on them."""
+    """Yield the nodes that must be live because the scenario includes them or runs a command on them."""
     for index, name in enumerate(scenario.emulation.include):
         yield from _find(scenario, nodes, ("emulation", "include", index), name)
     for index, event in enumerate(scenario.events):

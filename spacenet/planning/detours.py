@@ -1,4 +1,4 @@
-"""The best way round each single fault, for the flows at one step."""
+"""This module finds the best detour round each single fault, for the flows at one step."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from spacenet.planning.world import NO_LINKS, World
 
 
 def detour_uses(timeline: Timeline, step: int) -> Ints:
-    """For each node, under how many single faults of a flow's satellites and links that flow would use it."""
+    """Return, for each node, how often it is on a detour round one failed node or link of a flow's path."""
     world = timeline.world
     geometry = world.geometry(step, world.position_km(step), timeline.intended.at(step))
     conditions = timeline.schedule.at(world.times_s[step])
@@ -31,32 +31,42 @@ def detour_uses(timeline: Timeline, step: int) -> Ints:
 
 
 class _DetourFinder:
-    """Tries faults on the network of one step, and counts the nodes of each detour in `uses`."""
+    """This tries faults on the network of one step, and counts the nodes of each detour in `uses`."""
 
     def __init__(self, world: World, fixed: Links, usable: Links, choose: Callable[[Links], Ints]) -> None:
         """`usable` holds the ground links that stations `choose` from, and `fixed` all other links."""
-        self._world, self._usable, self._choose = world, usable, choose
+        self._world = world
+        self._usable = usable
+        self._choose = choose
         self.uses = np.zeros(len(world.nodes), np.int64)
         links = fixed.joined(usable)
-        self._ends, self._graph = links.ends, graph_of(links, world.nodes.forwards.copy())
-        self._search, self._entry = Frontier.of(len(self.uses)), np.empty(len(self.uses), np.int32)
+        self._ends = links.ends
+        self._graph = graph_of(links, world.nodes.forwards.copy())
+        self._search = Frontier.of(len(self.uses))
+        self._entry = np.empty(len(self.uses), np.int32)
         self._chosen = self._attach(np.arange(len(usable)))
         self._healthy = self._graph_with(self._chosen)
 
     def mark(self, flow: Ints) -> None:
+        """Count the nodes of every detour of one flow."""
         guided = self._graph._replace(cost=np.empty_like(self._graph.cost))
-        everyone, path = np.arange(len(self.uses)), np.empty_like(self._entry)
+        all_nodes = np.arange(len(self.uses))
+        path = np.empty_like(self._entry)
         scratch = self._ends, self._search, self._entry, self.uses
-        _mark_detours(self._healthy, guided, flow, everyone, path, *scratch)
-        nodes, is_free = self._world.nodes, self._world.scenario.ground.selection == "route"
+        _mark_detours(self._healthy, guided, flow, all_nodes, path, *scratch)
+        nodes = self._world.nodes
+        path_chooses_satellite = self._world.scenario.ground.selection == "route"
         chosen = self._usable.ends[self._chosen]
         for satellite, station in chosen[np.isin(chosen[:, 1], flow)].tolist():
-            if nodes.roles[station] is TERMINAL or not (is_free or nodes.forwards[station]):
+            if nodes.roles[station] is TERMINAL or not (path_chooses_satellite or nodes.forwards[station]):
                 self._mark_handover(flow, (satellite,))
                 self._mark_handover(flow, (satellite, station))
 
     def _mark_handover(self, flow: Ints, target: tuple[int, ...]) -> None:
-        """A station that loses its satellite takes the next by its own rule, whatever the path then costs."""
+        """Count the detour round a fault that takes away a station's satellite.
+
+        The station takes its next satellite by its own rule, whatever the path then costs.
+        """
         chosen = self._attach(np.flatnonzero(Conditions(frozenset([target])).unaffected(self._usable.ends)))
         satellite, station = self._usable.ends[chosen].T
         self.uses[satellite[(station == flow[0]) | (station == flow[1])]] += 1
@@ -69,6 +79,7 @@ class _DetourFinder:
         return rows[self._choose(self._usable.only(rows))]
 
     def _graph_with(self, ground_rows: Ints) -> Graph:
+        """Return the graph in which only these rows of the usable ground links are up."""
         fixed = len(self._ends) - len(self._usable)
         is_up = np.arange(len(self._ends)) < fixed
         is_up[fixed + ground_rows] = True
@@ -80,24 +91,26 @@ def _mark_detours(
     graph: Graph,
     guided: Graph,
     flow: Ints,
-    everyone: Ints,
+    all_nodes: Ints,
     toward: Entries,
     ends: Ints,
     search: Frontier,
     entry: Entries,
     uses: Ints,
 ) -> None:
-    """Walks the flow's path, and fails each link and each node on the way in turn."""
-    grow_tree(graph, flow[1], everyone, search, toward)
+    """Walk the flow's path, fail each link and each node on it in turn, and count the detours' nodes."""
+    grow_tree(graph, flow[1], all_nodes, search, toward)
     _guide(graph, search.least, guided.cost)
     node = flow[0]
     while toward[node] != NO_LINK:
         edge = graph.first_edge[node]
         while graph.link[edge] != toward[node]:
             edge += 1
-        cost, guided.cost[edge] = guided.cost[edge], math.inf
+        cost = guided.cost[edge]
+        guided.cost[edge] = math.inf
         _mark_path(guided, flow, ends, search, entry, uses)
-        guided.cost[edge], node = cost, graph.head[edge]
+        guided.cost[edge] = cost
+        node = graph.head[edge]
         if node != flow[1]:
             guided.forwards[node] = False
             _mark_path(guided, flow, ends, search, entry, uses)
@@ -106,7 +119,10 @@ def _mark_detours(
 
 @inlined
 def _guide(graph: Graph, to_go: Floats, cost: Floats) -> None:
-    """A*: an edge costs only what it adds to the best whole path, so a search keeps close to its detour."""
+    """Fill in the edge costs for an A* search, given each node's cost `to_go` to the destination.
+
+    An edge costs only what it adds to the best whole path, so a search keeps close to its detour.
+    """
     for node in range(len(to_go)):
         for edge in range(graph.first_edge[node], graph.first_edge[node + 1]):
             extra = graph.cost[edge] + to_go[graph.head[edge]] - to_go[node]

@@ -1,4 +1,4 @@
-"""The time and memory that a plan will take, known before it starts, and the refusal of one that cannot fit.
+"""This module estimates a plan's time and memory before it starts, and refuses a plan that cannot fit.
 
 Each constant was fitted to runs of 1,600 to 40,000 satellites on one core of the machine that
 docs/reference/performance.md describes. `scripts/benchmark planner estimates` sets the result beside
@@ -24,29 +24,29 @@ from spacenet.topology.dotd import must_list_pairs
 from spacenet.topology.registry import NAMES
 
 announcements = logging.getLogger("spacenet.planning.announcements")
-"""Tells of long work before it starts. The command line shows it even without --verbose."""
+"""This logger announces long work before it starts. The command line shows it even without --verbose."""
 
 _LONG_S, _LARGE_MB = 10.0, 1000.0
 _SAMPLE = 400
-"""Satellites, whose 80,000 pairs give the share that can link to a few per cent."""
+"""This many satellites are sampled. Their 80,000 pairs give the share that can link to a few per cent."""
 _PYTHON_S, _PYTHON_MB = 1.2, 170.0
 _SPARE_ADDRESSES_MB = 200.0
-"""What the compiler and the threads map besides, which counts against a ulimit though it is hardly used."""
+"""The compiler and the threads map this much more. It is hardly used, but it counts against a ulimit."""
 
 
 class Work(NamedTuple):
-    """One part of a plan's cost, with what would make it smaller."""
+    """This is one part of a plan's cost, with advice on how to make it smaller."""
 
     what: str
     seconds: float
     size_bytes: float
-    way_out: str
+    advice: str
     saves_only_time: str = ""
 
 
 @dataclass(frozen=True)
 class PlanEstimate:
-    """A plan's processor time, to a factor of about two, and its peak memory, to about a third."""
+    """This estimates a plan's processor time to a factor of about two, and peak memory to about a third."""
 
     parts: tuple[Work, ...]
     knows_algorithm: bool
@@ -67,7 +67,7 @@ class PlanEstimate:
         if self.time_s < 6 * _LONG_S:
             return text
         slowest = max(self.parts, key=lambda part: part.seconds)
-        advice = f"To save time, {slowest.saves_only_time}{slowest.way_out}."
+        advice = f"To save time, {slowest.saves_only_time}{slowest.advice}."
         return f"{text} The slowest part is {slowest.what}. {advice}"
 
     def announce(self) -> None:
@@ -75,7 +75,10 @@ class PlanEstimate:
         announcements.log(logging.INFO if is_long else logging.DEBUG, "%s", self)
 
     def require_room(self) -> None:
-        """Python and its libraries are in memory already, so only the parts need room."""
+        """Raise HostError if the plan would not fit in free memory, or within a ulimit.
+
+        Python and its libraries are in memory already, so only the parts need room.
+        """
         need_mb = self.memory_mb - _PYTHON_MB
         for name, room_mb in ulimit_room_mb().items():
             if need_mb + _SPARE_ADDRESSES_MB > room_mb:
@@ -84,12 +87,13 @@ class PlanEstimate:
             raise self._refusal(need_mb, f"this machine has {_size_text(room_mb)} free")
 
     def _refusal(self, need_mb: float, limit: str) -> HostError:
-        largest, need = max(self.parts, key=lambda part: part.size_bytes), _size_text(need_mb)
+        largest = max(self.parts, key=lambda part: part.size_bytes)
+        need = _size_text(need_mb)
         if largest.size_bytes / 1e6 < need_mb / 4:
             return HostError(f"Planning needs about {need} more memory, and {limit}. Give it more.")
         return HostError(
             f"Planning needs about {need} of memory, mostly for {largest.what}, and {limit}. "
-            f"Give it more, or {largest.way_out}."
+            f"Give it more, or {largest.advice}."
         )
 
 
@@ -100,7 +104,10 @@ def estimate_plan(scenario: Scenario, constellation: Constellation, algorithm: s
 
 
 def require_room_for_shells(scenario: Scenario, algorithm: str) -> None:
-    """Making a million satellites itself takes long, so whole shells are judged first by thinner ones."""
+    """Raise HostError if a plan of the scenario's shells would not fit in memory.
+
+    Merely generating a million satellites takes long, so the estimate comes from thinned shells.
+    """
     shells = scenario.constellation.shells or ()
     satellites = sum(shell.satellites for shell in shells)
     if satellites > 50 * _SAMPLE and not scenario.constellation.select:
@@ -131,7 +138,7 @@ def _choosing_links(scenario: Scenario, sample: Constellation, satellites: int, 
     slots = math.floor(settings.horizon_s / settings.slot_s) + 1
     pairs, lasting = (share * satellites**2 / 2 for share in _shares_in_sight(scenario, sample))
     what = f"choosing links by {algorithm} among some {_two_digits(pairs):,.0f} pairs in sight"
-    fewer = "use fewer satellites, a shorter topology.max_range_km, or --algorithm plus-grid"
+    advice = "use fewer satellites, a shorter topology.max_range_km, or --algorithm plus-grid"
     if algorithm == "dotd" and must_list_pairs(settings, link_model(scenario, "isl")):
         first_s = later_s = slots * (2.8e-7 * pairs + 1e-3)
         size_bytes = 180 * pairs
@@ -139,9 +146,9 @@ def _choosing_links(scenario: Scenario, sample: Constellation, satellites: int, 
         first_s = later_s = slots * (3e-6 * satellites + 3e-9 * lasting + 3e-4) + 1.8e-7 * lasting
         kept_bytes = slots * satellites * (56 + 4 * settings.ports)
         size_bytes = 28 * lasting + kept_bytes
-        fewer = "lengthen topology.slot" if kept_bytes > 28 * lasting else fewer
+        advice = "lengthen topology.slot" if kept_bytes > 28 * lasting else advice
     else:
-        # Its search grows with the constellation only up to a size.
+        # The spanner's search grows with the constellation only up to a certain size.
         spanner_s = min(1e-5 * satellites**2, 14) + 1e-6 * pairs
         first_s, later_s, size_bytes = {
             "greedy": (1.4e-7 * pairs, 1.4e-7 * pairs, 64 * pairs),
@@ -150,12 +157,13 @@ def _choosing_links(scenario: Scenario, sample: Constellation, satellites: int, 
             "none": (0, 0, 0),
         }.get(algorithm, (6e-5 * satellites, 6e-5 * satellites, 4000 * satellites))
     seconds = first_s + (replans - 1) * (later_s + 1e-3)
-    return Work(what, seconds, size_bytes, fewer, "lengthen topology.interval, or " if replans > 1 else "")
+    return Work(what, seconds, size_bytes, advice, "lengthen topology.interval, or " if replans > 1 else "")
 
 
 def _shares_in_sight(scenario: Scenario, sample: Constellation) -> tuple[float, float]:
-    """Of all pairs: those that can link at the start, and those that can at the horizon too."""
-    settings, in_sight = scenario.effective_topology, []
+    """Return the share of all pairs that can link at the start, and the share that can at the horizon too."""
+    settings = scenario.effective_topology
+    in_sight = []
     low, high = np.triu_indices(len(sample), 1)
     for time_s in (0.0, settings.horizon_s):
         position_km = sample.position_teme_km(time_s)
@@ -168,17 +176,20 @@ def _shares_in_sight(scenario: Scenario, sample: Constellation) -> tuple[float, 
 
 
 def _paths(scenario: Scenario, satellites: int, steps: int, algorithm: str) -> Work:
-    flows, nodes = scenario.flow_pairs, satellites + len(scenario.places)
+    flows = scenario.flow_pairs
+    nodes = satellites + len(scenario.places)
     sources = len({source for source, _ in flows})
     # DoTD and Greedy favour short links, so their paths grow with the side of the constellation.
     hops = {"spanner": 8, "none": 1}.get(algorithm, 0.45 * math.sqrt(satellites))
-    flying_s = (2e-7 if gains_from_lazy_orbits(scenario, satellites) else 7e-7) * satellites
-    step_s = 1e-3 + flying_s + satellites * (1.5e-7 + 2.5e-8 * sources) + len(flows) * (4e-7 + 3e-8 * hops)
+    propagation_s = (2e-7 if gains_from_lazy_orbits(scenario, satellites) else 7e-7) * satellites
+    step_s = (
+        1e-3 + propagation_s + satellites * (1.5e-7 + 2.5e-8 * sources) + len(flows) * (4e-7 + 3e-8 * hops)
+    )
     kept_bytes = steps * (200 + len(flows) * (20 + 2 * hops))
     size_bytes = kept_bytes + len(flows) * (3000 + 50 * hops) + 4 * sources * nodes
     what = f"the paths of {len(flows):,} flows at {steps:,} steps"
-    way_out = "lengthen `step`, shorten `duration`, or list fewer `flows`"
-    return Work(what, steps * step_s + 4e-5 * len(flows), size_bytes, way_out)
+    advice = "lengthen `step`, shorten `duration`, or list fewer `flows`"
+    return Work(what, steps * step_s + 4e-5 * len(flows), size_bytes, advice)
 
 
 def _stations(scenario: Scenario, satellites: int, steps: int) -> Work:

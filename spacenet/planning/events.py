@@ -1,4 +1,4 @@
-"""What happens in a timeline, as the records of `events.jsonl`."""
+"""This module lists what happens in a timeline, as the records of `events.jsonl`."""
 
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -15,14 +15,14 @@ Record = dict[str, Any]
 
 
 def planned_events(timeline: Timeline) -> list[Record]:
-    world, ground = timeline.world, timeline.ground
+    world = timeline.world
+    ground = timeline.ground
     last_s = np.nextafter(world.scenario.duration_s, 0)
     records = [*replan_records(timeline), *condition_records(world.nodes, timeline.schedule, -1.0, last_s)]
-    by_end, steps = np.argsort(ground.end), np.arange(len(world.times_s) + 1)
-    first_ended, first_begun = (
-        np.searchsorted(ground.end[by_end], steps),
-        np.searchsorted(ground.start, steps),
-    )
+    by_end = np.argsort(ground.end)
+    steps = np.arange(len(world.times_s) + 1)
+    first_ended = np.searchsorted(ground.end[by_end], steps)
+    first_begun = np.searchsorted(ground.start, steps)
     for step in sorted({*ground.start.tolist(), *ground.end.tolist()} - {0, len(world.times_s)}):
         ended = ground.links[by_end[first_ended[step] : first_ended[step + 1]]]
         begun = ground.links[first_begun[step] : first_begun[step + 1]]
@@ -35,7 +35,7 @@ def replan_records(timeline: Timeline) -> list[Record]:
 
 
 def handover_records(nodes: Nodes, time_s: float, before: Ints, after: Ints) -> Iterator[Record]:
-    """From the (satellite, station) links before and after a moment."""
+    """Yield a record for each station whose (satellite, station) links differ before and after a time."""
     old, new = set(map(tuple, before.tolist())), set(map(tuple, after.tolist()))
     changes: dict[int, dict[str, list[int]]] = {}
     for side, links in (("from", old - new), ("to", new - old)):
@@ -46,7 +46,7 @@ def handover_records(nodes: Nodes, time_s: float, before: Ints, after: Ints) -> 
 
 
 def condition_records(nodes: Nodes, schedule: Schedule, after_s: float, until_s: float) -> Iterator[Record]:
-    """The faults and weather that begin or end later than `after_s`, and no later than `until_s`."""
+    """Yield the faults and weather that begin or end later than `after_s`, and no later than `until_s`."""
     restored: set[tuple[float, str]] = set()
     for fault in schedule.faults:
         target = nodes.label(fault.target)
@@ -57,7 +57,11 @@ def condition_records(nodes: Nodes, schedule: Schedule, after_s: float, until_s:
             # Where faults overlap, the target is back only when the last one ends.
             if fault.target not in schedule.at(fault.end_s).failed:
                 yield {"time_s": fault.end_s, "kind": "restore", "target": target}
-    changes = {(time_s, one.station) for one in schedule.weather for time_s in (one.start_s, one.end_s)}
+    changes = {
+        (time_s, weather.station)
+        for weather in schedule.weather
+        for time_s in (weather.start_s, weather.end_s)
+    }
     for time_s, station in sorted(changes):
         if after_s < time_s <= until_s:
             spell = schedule.at(time_s).weather.get(station)

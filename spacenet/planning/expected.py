@@ -1,4 +1,4 @@
-"""What a probe would see on an idle network, on the flows that have a terminal."""
+"""This module works out what a probe would see on an idle network, for the flows that have a terminal."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,7 +18,7 @@ from spacenet.scenario.access import IDEAL
 from spacenet.scenario.experiment import Ping
 
 Tables = tuple[Timetable, Timetable]
-"""Down and up."""
+"""These are a terminal's timetables for the downlink and the uplink."""
 
 LONGEST_HOLD_S = 60.0
 """Timetables are read this far ahead. A probe that a recorded outage holds for longer may count as lost."""
@@ -42,23 +42,30 @@ def probe_times_s(world: World) -> Floats:
 def round_trips_ms(
     sent_s: Floats, one_way_ms: Floats | float, source: Tables | None, destination: Tables | None
 ) -> tuple[Floats, Floats]:
-    """For probes in the order sent, with each one's chance of loss. An end with no timetable adds nothing."""
-    at_s, survival, path_s = sent_s, np.ones(len(sent_s)), np.nan_to_num(one_way_ms) / 1000
+    """Return each probe's round-trip time, and its probability of being lost.
+
+    The probes must be in the order sent. An end that has no timetable adds nothing.
+    """
+    at_s = sent_s
+    survival = np.ones(len(sent_s))
+    path_s = np.nan_to_num(one_way_ms) / 1000
     for sender, receiver in ((source, destination), (destination, source)):
-        for tables, way, then_s in ((sender, UP, path_s), (receiver, DOWN, 0.0)):
+        for tables, direction, onward_s in ((sender, UP, path_s), (receiver, DOWN, 0.0)):
             if tables:
-                at_s, loss = tables[way].crossing(at_s)
-                at_s, survival = np.maximum.accumulate(at_s), survival * (1 - loss)
-            at_s = at_s + then_s
+                at_s, loss = tables[direction].crossing(at_s)
+                at_s = np.maximum.accumulate(at_s)
+                survival = survival * (1 - loss)
+            at_s = at_s + onward_s
     is_lost = np.isinf(at_s) | np.isnan(one_way_ms)
     return np.where(is_lost, np.nan, 1000 * (at_s - sent_s)), np.where(is_lost, 1.0, 1 - survival)
 
 
 class Expectation:
-    """The timetables of a plan's terminals, and the round trips that follow from them."""
+    """This holds the timetables of a plan's terminals, and works out the round trips that follow."""
 
     def __init__(self, timeline: Timeline) -> None:
-        self._timeline, self._world = timeline, timeline.world
+        self._timeline = timeline
+        self._world = timeline.world
         self.flows = terminal_flows(self._world)
         timed = [self._world.nodes.station(name) for name in self._world.scenario.timed_terminals]
         self.timed_flows = {flow for flow in self.flows if np.isin(self._world.flows[flow], timed).any()}
@@ -66,7 +73,10 @@ class Expectation:
 
     @cached_property
     def timetables(self) -> dict[int, Callable[[int, float, float], Timetable]]:
-        """For each terminal that has one: a function of the direction, a start and an end."""
+        """Return, by terminal, a function from a direction, a start and an end to a timetable.
+
+        Terminals that need no timetable are left out.
+        """
         world = self._world
         if not (segment := world.segment):
             return {}
@@ -81,14 +91,15 @@ class Expectation:
         return makers
 
     def at(self, flow: int, sent_s: Floats, one_way_ms: Floats | float) -> tuple[Floats, Floats]:
-        """Round trips and chances of loss, for probes that are sent within one window."""
+        """Return the round-trip times and probabilities of loss of probes that are sent in one window."""
         window = math.floor(sent_s[0] / _WINDOW_S)
         source, destination = (self._window(end, window) for end in self._world.flows[flow].tolist())
         return round_trips_ms(sent_s, one_way_ms, source, destination)
 
     def probes_ms(self, flow: int) -> Floats:
-        """At `probe_times_s`; NaN if lost."""
-        world, sent_s = self._world, probe_times_s(self._world)
+        """Return the round-trip time of a flow's probe at each of `probe_times_s`, or NaN if it is lost."""
+        world = self._world
+        sent_s = probe_times_s(self._world)
         steps = np.searchsorted(world.times_s, sent_s + 1e-9) - 1
         one_way_ms, survival = self.paths[flow][:, steps]
         cuts = np.flatnonzero(np.diff(sent_s // _WINDOW_S)) + 1
@@ -111,7 +122,8 @@ class Expectation:
         }
 
     def notes(self) -> Iterator[str]:
-        world, access = self._world, self._world.scenario.access
+        world = self._world
+        access = self._world.scenario.access
         if (
             world.segment
             and access.profile != IDEAL
@@ -126,7 +138,8 @@ class Expectation:
             )
 
     def warnings(self) -> Iterator[str]:
-        world, scenario = self._world, self._world.scenario
+        world = self._world
+        scenario = self._world.scenario
         if scenario.access.profile != IDEAL and not scenario.with_role("terminal"):
             yield "`access` applies to terminals, and no station has `role: terminal`."
         for node, link in world.segment.replayed.items() if world.segment else ():
@@ -148,20 +161,29 @@ class Expectation:
 
     @cached_property
     def paths(self) -> dict[int, Floats]:
-        """By flow, with a column for each step: the one-way delay, and the chance to survive both ways."""
-        world, scenario = self._world, self._world.scenario
-        isl, ground = (1 - loss_percent(scenario, kind) / 100 for kind in ("isl", "ground"))
+        """Return, by flow, a row of one-way delays in ms and a row of probabilities, a column per step.
+
+        Each probability is that of a probe surviving the links' random loss in both directions.
+        """
+        world = self._world
+        scenario = self._world.scenario
+        isl_survival, ground_survival = (1 - loss_percent(scenario, kind) / 100 for kind in ("isl", "ground"))
         paths = np.ones((len(self.flows), 2, len(world.times_s)))
         for step, routes in enumerate(self._timeline.routes if self.flows else ()):
             paths[:, 0, step] = routes.one_way_ms[self.flows]
-            for row, flow in enumerate(self.flows if isl * ground < 1 else ()):
+            for row, flow in enumerate(self.flows if isl_survival * ground_survival < 1 else ()):
                 on_ground = np.array(world.node_path(routes, flow)) >= world.nodes.satellites
                 ends_on_ground = on_ground[:-1].astype(int) + on_ground[1:]
-                paths[row, 1, step] = np.array([isl, ground, 1.0])[ends_on_ground].prod() ** 2
+                paths[row, 1, step] = (
+                    np.array([isl_survival, ground_survival, 1.0])[ends_on_ground].prod() ** 2
+                )
         return dict(zip(self.flows, paths, strict=True))
 
     def _recorded_path_ms(self, terminal: int) -> Floats:
-        """A recording is taken to be of the terminal's first flow."""
+        """Return the one-way delay at each step of the terminal's first flow.
+
+        A terminal's recording is taken to be of that flow.
+        """
         flows = [flow for flow in self.flows if terminal in self._world.flows[flow]]
         return np.nan_to_num(self.paths[flows[0]][0]) if flows else np.zeros(len(self._world.times_s))
 

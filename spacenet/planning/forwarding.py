@@ -1,4 +1,6 @@
-"""Where next hops take a packet, be they a user's function's or a live node's, and a record of that."""
+"""This module follows a packet along next hops, from a user's function or live nodes, and tallies the
+results.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,16 +12,16 @@ from spacenet.planning.world import World
 DELIVERED, LOOP, DEAD_END, BLACK_HOLE = OUTCOMES = ("delivered", "loop", "dead-end", "black-hole")
 FIGURE_KEYS = ("delivered_s", "loop_s", "dead_end_s", "black_hole_s", "no_path_s")
 _MOST_JOURNEYS = 64
-"""Forks multiply along a path. Past this many, each further fork sends all to its heaviest next hop."""
+"""Forks multiply along a path. Past this many journeys, a fork sends everything to its heaviest next hop."""
 
 Weights = Mapping[int, float]
-"""A node's next hops towards one destination, each with its weight."""
+"""These are a node's next hops towards one destination, each with its weight."""
 Ends = tuple[int, int]
-"""A source and a destination."""
+"""These are a source and a destination."""
 
 
 class Journey(NamedTuple):
-    """One way that packets go from a source, and how it ends."""
+    """A journey is one path that a share of a source's packets takes, and how that path ends."""
 
     outcome: str
     share: float
@@ -33,31 +35,34 @@ def journeys(
     carries: Callable[[int, int], bool],
     forwards: Sequence[bool],
 ) -> list[Journey]:
-    """Their shares add up to 1. `carries` says whether the link from one node to the next takes data."""
-    found: list[Journey] = []
+    """Return the journeys of the packets between two ends. Their shares add up to 1.
+
+    `carries` says whether the link from one node to the next takes data.
+    """
+    finished: list[Journey] = []
     pending: list[tuple[float, tuple[int, ...], bool]] = [(1.0, ends[:1], True)]
     while pending:
         share, nodes, has_arrived = pending.pop()
         node = nodes[-1]
         if not has_arrived:
-            found.append(Journey(BLACK_HOLE, share, nodes))
+            finished.append(Journey(BLACK_HOLE, share, nodes))
         elif node == ends[1]:
-            found.append(Journey(DELIVERED, share, nodes))
+            finished.append(Journey(DELIVERED, share, nodes))
         elif node in nodes[:-1]:
-            found.append(Journey(LOOP, share, nodes))
+            finished.append(Journey(LOOP, share, nodes))
         elif not (hops := next_hops(node) if forwards[node] or len(nodes) == 1 else {}):
-            found.append(Journey(DEAD_END, share, nodes))
+            finished.append(Journey(DEAD_END, share, nodes))
         else:
             ordered = sorted(hops, key=lambda hop: (hops[hop], -hop))
-            if len(found) + len(pending) + len(hops) > _MOST_JOURNEYS:
+            if len(finished) + len(pending) + len(hops) > _MOST_JOURNEYS:
                 ordered = ordered[-1:]
             total = sum(hops[hop] for hop in ordered)
             pending += [(share * hops[hop] / total, (*nodes, hop), carries(node, hop)) for hop in ordered]
-    return found
+    return finished
 
 
 class PathChange(NamedTuple):
-    """One of the journeys that a source's packets make from this time on."""
+    """This is one of the journeys that a source's packets make from `time_s` on."""
 
     time_s: float
     ends: Ends
@@ -67,7 +72,9 @@ class PathChange(NamedTuple):
 
 
 class ForwardingTally:
-    """Adds up how long the flows' packets met each outcome, and how much longer than planned they took."""
+    """This adds up how long the flows' packets met each outcome, and how much longer than planned
+    they took.
+    """
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -83,25 +90,32 @@ class ForwardingTally:
         delay_ms: Callable[[int, int], float],
         planned_ms: float,
     ) -> Iterator[PathChange]:
-        """Both directions of a flow, which hold until the next call. Gives those that have changed."""
+        """Record the journeys of both directions of a flow, which hold until the next call.
+
+        Yield the journeys of each direction that has changed.
+        """
         source, destination = self._world.flows[flow].tolist()
         for ends in ((source, destination), (destination, source)):
             self._accrue(flow, ends, time_s)
-            found, rates = follow(ends), dict.fromkeys((*FIGURE_KEYS, "stretch"), 0.0)
-            for one in found:
-                is_delivered = one.outcome == DELIVERED
-                own_ms = sum(delay_ms(*hop) for hop in pairwise(one.nodes)) if is_delivered else math.nan
+            current = follow(ends)
+            rates = dict.fromkeys((*FIGURE_KEYS, "stretch"), 0.0)
+            for journey in current:
+                is_delivered = journey.outcome == DELIVERED
+                journey_ms = (
+                    sum(delay_ms(*hop) for hop in pairwise(journey.nodes)) if is_delivered else math.nan
+                )
                 if math.isnan(planned_ms):
-                    rates["no_path_s"] += one.share
+                    rates["no_path_s"] += journey.share
                 else:
-                    rates[FIGURE_KEYS[OUTCOMES.index(one.outcome)]] += one.share
-                    rates["stretch"] += one.share * own_ms / planned_ms if is_delivered else 0.0
-                if found != self._latest.get((flow, ends)):
-                    yield PathChange(time_s, ends, one, own_ms, planned_ms)
-            self._latest[flow, ends], self._rates[flow, ends] = found, (time_s, rates)
+                    rates[FIGURE_KEYS[OUTCOMES.index(journey.outcome)]] += journey.share
+                    rates["stretch"] += journey.share * journey_ms / planned_ms if is_delivered else 0.0
+                if current != self._latest.get((flow, ends)):
+                    yield PathChange(time_s, ends, journey, journey_ms, planned_ms)
+            self._latest[flow, ends] = current
+            self._rates[flow, ends] = (time_s, rates)
 
     def stretch_now(self, flow: int) -> float:
-        """Of its round trip. Under 1 if some packets do not arrive."""
+        """Return the stretch of a flow's round trip. It can be under 1 if some packets do not arrive."""
         source, destination = self._world.flows[flow].tolist()
         return (
             sum(
@@ -112,7 +126,10 @@ class ForwardingTally:
         )
 
     def figures(self, end_s: float) -> dict[int, dict[str, Any]]:
-        """By flow. Times are means of its two directions, and so add up to the time that was recorded."""
+        """Return each flow's figures.
+
+        Times are means of the flow's two directions, and so add up to the time that was recorded.
+        """
         for flow, ends in self._rates:
             self._accrue(flow, ends, end_s)
         return {

@@ -1,4 +1,6 @@
-"""The ground segment: which satellites each place on the ground uses, and the fibre from gateways to PoPs."""
+"""This module models the ground segment: which satellites each place uses, and fibre from gateways
+to PoPs.
+"""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -21,18 +23,23 @@ from spacenet.scenario.schema import Scenario
 NO_LINKS: Ints = np.empty((0, 2), np.int64)
 
 _LANDED_COST_SHARE = 0.04
-"""Under `landing: nearest`, what is left of the cost of a gateway's links and of fibre. So little that the
-shortest way by laser decides, and enough that routers, which round, can tell gateways 0.25 ms apart."""
+"""Under `landing: nearest`, a gateway's links and fibre count for this share of their cost. The share is so
+small that the shortest path by laser decides. It is large enough that routers, which round costs, can tell
+apart gateways that differ by 0.25 ms.
+"""
 _LANDING_TOLL = 1000.0
-"""The cost of 10 ms, more than any ground link's, so that touching a gateway is no short cut."""
+"""This is the cost of 10 ms. It exceeds any ground link's cost, so that a gateway is never a short cut."""
 
 
 def attach(selection: str, usable: Ints, range_km: Floats, previous: Ints, *preferred: Floats) -> Ints:
-    """The rows of `usable` (satellite, station) that a station may route over.
+    """Return the rows of the `usable` (satellite, station) links that the stations may route over.
 
     `nearest` is Eq. 5: delay and 1/capacity both grow with range, so the nearest satellite minimises their
-    sum. `longest` keeps the satellite of the `previous` step while it is usable. `route` leaves the choice
-    to the shortest path. The least of each of `preferred` counts for more, the last of them for most.
+    sum. `longest` keeps the satellite of the `previous` step while it is usable. `route` leaves the choice to
+    the shortest path.
+
+    Each array in `preferred` is a sort key in which the lowest value wins. These keys outrank the rules
+    `nearest` and `longest`, and a later key outranks an earlier one.
     """
     if selection == "route":
         return np.arange(len(usable))
@@ -44,7 +51,7 @@ def attach(selection: str, usable: Ints, range_km: Floats, previous: Ints, *pref
 
 
 class GroundSegment:
-    """The gateways, relays, PoPs and terminals of a scenario that has any."""
+    """This holds the gateways, relays, PoPs and terminals of a scenario that has any."""
 
     def __init__(
         self,
@@ -53,7 +60,9 @@ class GroundSegment:
         constellation: Constellation,
         sites_at: Callable[[float], Sites],
     ) -> None:
-        self._scenario, self._nodes, self._constellation = scenario, nodes, constellation
+        self._scenario = scenario
+        self._nodes = nodes
+        self._constellation = constellation
         self._sites_at = sites_at
         self._is_terminal, self._is_gateway, self.is_pop = map(nodes.has_role, (TERMINAL, GATEWAY, POP))
         self._antennas = np.full(len(nodes), np.inf)
@@ -69,17 +78,17 @@ class GroundSegment:
 
     @cached_property
     def replayed(self) -> dict[int, ReplayedLink]:
-        """The terminals that have a `trace`."""
+        """Return the replayed link of each terminal that has a `trace`, by node."""
         start: datetime = self._constellation.start
         return {
-            self._nodes.station(name): ReplayedLink(read_recording(Path(one.trace), self.notes), start)
-            for name, one in self._scenario.stations.items()
-            if one.trace
+            self._nodes.station(name): ReplayedLink(read_recording(Path(station.trace), self.notes), start)
+            for name, station in self._scenario.stations.items()
+            if station.trace
         }
 
     @cached_property
     def fibre(self) -> Links:
-        """From every PoP to every gateway."""
+        """Return the fibre links from every PoP to every gateway."""
         pop, gateway = np.meshgrid(
             np.flatnonzero(self.is_pop), np.flatnonzero(self._is_gateway), indexing="ij"
         )
@@ -90,51 +99,70 @@ class GroundSegment:
         return links
 
     def adjust(self, links: Links, time_s: float, weather_share: Callable[[Ints], Floats]) -> None:
-        """Give terminals' links their rates, and gateways' their cost. `weather_share` takes rows."""
-        station, scenario = links.ends[:, 1], self._scenario
+        """Set the rates of terminals' links and the costs of gateways' links, in place.
+
+        `weather_share` takes rows of `links`, and returns the share of their rates that the weather leaves.
+        """
+        station = links.ends[:, 1]
+        scenario = self._scenario
         if scenario.access.landing == "nearest":
             lands = self._is_gateway[station]
             links.cost[lands] = _LANDING_TOLL + _LANDED_COST_SHARE * links.cost[lands]
         if len(rows := np.flatnonzero(self._is_terminal[station])):
-            terminals, which = np.unique(station[rows], return_inverse=True)
-            rate_mbps = np.array([self._rates_mbps(one, time_s) for one in terminals.tolist()])[which]
+            terminals, terminal_of_row = np.unique(station[rows], return_inverse=True)
+            rate_mbps = np.array([self._rates_mbps(terminal, time_s) for terminal in terminals.tolist()])[
+                terminal_of_row
+            ]
             rate_mbps = capped_mbps(scenario, rate_mbps * weather_share(rows))
             links.rate_mbps[rows] = np.where(np.isnan(rate_mbps), links.rate_mbps[rows], rate_mbps)
 
     def leads_on(self, isls: Links, usable: Links) -> Bools:
-        """For each node, whether it is a satellite that could pass a terminal's traffic on."""
+        """Return, for each node, whether it is a satellite that could pass a terminal's traffic on."""
         leads_on = np.zeros(len(self._nodes), bool)
         leads_on[isls.ends] = leads_on[usable.ends[self._nodes.forwards[usable.ends[:, 1]], 0]] = True
         return leads_on
 
     def attach(self, usable: Links, previous: Ints, time_s: float, leads_on: Bools) -> Ints:
-        """The rows of `usable` to route over. Gateways and relays may use any; a terminal has one dish."""
-        station, selection = usable.ends[:, 1], self._scenario.ground.selection
-        forwards, is_terminal = self._nodes.forwards[station], self._is_terminal[station]
-        plain, dish = np.flatnonzero(~forwards & ~is_terminal), np.flatnonzero(is_terminal)
-        ends = usable.ends[dish]
+        """Return the rows of `usable` to route over.
+
+        Gateways and relays may use any of their links. A terminal has one dish, and so gets one link.
+        """
+        station = usable.ends[:, 1]
+        selection = self._scenario.ground.selection
+        forwards = self._nodes.forwards[station]
+        is_terminal = self._is_terminal[station]
+        station_rows = np.flatnonzero(~forwards & ~is_terminal)
+        terminal_rows = np.flatnonzero(is_terminal)
+        ends = usable.ends[terminal_rows]
         preferred = self._ranks(ends, time_s), (~leads_on[ends[:, 0]]).astype(float)
-        dish_selection = "nearest" if selection == "route" else selection
-        dish = dish[attach(dish_selection, ends, usable.length_km[dish], previous, *preferred)]
-        plain = plain[attach(selection, usable.ends[plain], usable.length_km[plain], previous)]
-        return np.sort(np.concatenate((plain, dish, np.flatnonzero(forwards))))
+        terminal_selection = "nearest" if selection == "route" else selection
+        terminal_rows = terminal_rows[
+            attach(terminal_selection, ends, usable.length_km[terminal_rows], previous, *preferred)
+        ]
+        station_rows = station_rows[
+            attach(selection, usable.ends[station_rows], usable.length_km[station_rows], previous)
+        ]
+        return np.sort(np.concatenate((station_rows, terminal_rows, np.flatnonzero(forwards))))
 
     def route(self, offered: Links, flows: Ints, find: Callable[[Links], Routes]) -> tuple[Links, Routes]:
-        """The ground links in use and the paths. Where antennas run short, the earlier flows keep theirs."""
+        """Return the ground links in use, and the paths. If antennas run short, earlier flows keep theirs."""
         while True:
             routes = find(offered)
             used = _rows_on_paths(offered, routes, flows)
             site = offered.ends[used, 1]
-            short = np.flatnonzero(np.bincount(site, minlength=len(self._antennas)) > self._antennas)
-            if not len(short):
+            overloaded = np.flatnonzero(np.bincount(site, minlength=len(self._antennas)) > self._antennas)
+            if not len(overloaded):
                 return self._in_use(offered, used), routes
-            is_kept = ~np.isin(offered.ends[:, 1], short)
-            for node in short:
+            is_kept = ~np.isin(offered.ends[:, 1], overloaded)
+            for node in overloaded:
                 is_kept[used[site == node][: int(self._antennas[node])]] = True
             offered = offered.only(is_kept)
 
     def _in_use(self, offered: Links, used: Ints) -> Links:
-        """A place on no path keeps its nearest satellite. An idle gateway has none, and so costs nothing."""
+        """Return the `used` links, and the link to the nearest satellite for each place on no path.
+
+        An idle gateway gets no link, and so costs nothing.
+        """
         site = offered.ends[:, 1]
         idle = np.flatnonzero(~self._is_gateway[site] & ~np.isin(site, site[used]))
         nearest = idle[attach("nearest", offered.ends[idle], offered.length_km[idle], NO_LINKS)]
@@ -150,18 +178,23 @@ class GroundSegment:
         return np.where(np.isnan(recorded_mbps), drawn_mbps, np.maximum(recorded_mbps, 10 * LEAST_RATE_MBPS))
 
     def _ranks(self, ends: Ints, time_s: float) -> Floats:
-        """For each (satellite, terminal), its place in the slot's order of preference."""
+        """Return the rank of each (satellite, terminal) link in the current slot's order of preference."""
         if self._scenario.access.elevation_power is None or not len(ends):
             return np.zeros(len(ends))
         ranks = self._ranking(next(iter(self.slotted.values())).slot_at(time_s))
         return np.array([ranks.get(key, np.inf) for key in link_keys(ends).tolist()])
 
     def _rank_satellites(self, slot: int) -> dict[int, int]:
-        """By link key. Satellites that stay in view come first, and of those the ones that see a gateway."""
-        access, satellites = self._scenario.access, self._nodes.satellites
+        """Return the rank of each link whose satellite stays in view throughout a slot, by link key.
+
+        Satellites that see a gateway come first. The rest of the order is drawn at random, weighted by
+        elevation.
+        """
+        access = self._scenario.access
+        satellites = self._nodes.satellites
         begin_s = next(iter(self.slotted.values())).boundary_s(slot)
         in_view = [self._in_view(begin_s), self._in_view(begin_s + access.slot_s)]
-        can_land = np.all([one[self._is_gateway[satellites:]].any(axis=0) for one in in_view], axis=0)
+        can_land = np.all([view[self._is_gateway[satellites:]].any(axis=0) for view in in_view], axis=0)
         sites = self._sites_at(begin_s + access.slot_s / 2)
         satellite_km = self._constellation.position_ecef_km(begin_s + access.slot_s / 2)
         ranks: dict[int, int] = {}
@@ -178,8 +211,9 @@ class GroundSegment:
         return ranks
 
     def _in_view(self, time_s: float) -> Bools:
-        """A row for each place, and a column for each satellite."""
-        satellites, places = self._nodes.satellites, len(self._nodes.stations)
+        """Return whether each place (rows) can use each satellite (columns) at a time."""
+        satellites = self._nodes.satellites
+        places = len(self._nodes.stations)
         sky = Sky(self._sites_at(time_s), self._constellation.position_ecef_km(time_s))
         satellite, place = sky.overhead(satellites + np.arange(places)).T
         in_view = np.zeros((places, satellites), bool)
@@ -188,7 +222,10 @@ class GroundSegment:
 
 
 def path_hops(routes: Routes, flows: Ints) -> Ints:
-    """The (from, to) nodes of every link of every path, end to end. An end in orbit adds (itself, itself)."""
+    """Return the (from, to) nodes of every link of every path, one path after another.
+
+    A flow's end that is a satellite adds a row from that satellite to itself.
+    """
     routed = routes.hops > 0
     tails = np.insert(routes.satellites, routes.offsets[:-1][routed], flows[routed, 0])
     return np.column_stack(
@@ -197,7 +234,7 @@ def path_hops(routes: Routes, flows: Ints) -> Ints:
 
 
 def _rows_on_paths(links: Links, routes: Routes, flows: Ints) -> Ints:
-    """In the order in which the flows first use them."""
+    """Return the rows of `links` that lie on a path, in the order in which the flows first use them."""
     keys, first = np.unique(link_keys(np.sort(path_hops(routes, flows), axis=1)), return_index=True)
     _, on_path, rows = np.intersect1d(keys, link_keys(links.ends), assume_unique=True, return_indices=True)
     return rows[np.argsort(first[on_path])]

@@ -1,4 +1,4 @@
-"""Links over time, as a row for each interval in which one is up, so that a long run stays small."""
+"""This module stores links as a row for each interval in which one is up, so that a long run stays small."""
 
 from dataclasses import dataclass
 
@@ -9,20 +9,20 @@ from spacenet.common.arrays import Bools, Ints, is_among, link_keys, links_from_
 
 @dataclass(frozen=True)
 class LinkIntervals:
-    """When links are up: `links[i]` for the steps `start[i] <= step < end[i]`. Sorted by start, then link."""
+    """`links[i]` is up for the steps `start[i] <= step < end[i]`. Rows are sorted by start, then by link."""
 
     links: Ints
     start: Ints
     end: Ints
 
     def at(self, step: int) -> Ints:
-        """The links up at a step, as sorted (low, high) rows."""
+        """Return the links that are up at a step, as sorted (low, high) rows."""
         begun = int(np.searchsorted(self.start, step, side="right"))
         return links_from_keys(np.sort(link_keys(self.links[:begun][self.end[:begun] > step])))
 
 
 class IntervalRecorder:
-    """Builds `LinkIntervals` from the links of each step in turn."""
+    """This builds `LinkIntervals` from the links of each step in turn."""
 
     def __init__(self) -> None:
         self._steps = 0

@@ -1,4 +1,4 @@
-"""Runs the topology algorithm at every re-plan, and holds its links in between."""
+"""This module runs the topology algorithm at every re-plan, and holds its links in between."""
 
 import logging
 import math
@@ -28,7 +28,7 @@ _JUST_BEFORE_S = 1e-6
 
 @dataclass(frozen=True)
 class Replan:
-    """How many links one run of the algorithm chose, made and broke."""
+    """This records how many links one run of the algorithm chose, made and broke."""
 
     time_s: float
     links: int
@@ -38,15 +38,17 @@ class Replan:
 
 @dataclass(frozen=True)
 class NamedAlgorithm:
-    """The topology algorithm of one run, with its name and its notes for the user."""
+    """This is the topology algorithm of one run, with its name and its notes for the user."""
 
     name: str
     algorithm: Algorithm
     is_in_scenario: bool
-    """False for a callable from Python, which no scenario file can name."""
+    """This is False for a callable from Python, which no scenario file can name."""
     notes: Notes = field(default_factory=Notes)
     reserved: list[ReservedLinks] = field(default_factory=list)
-    """Where links must point first, what each re-plan held. A replay cannot tell that from what was up."""
+    """If links must point first, this holds what each re-plan reserved. A replay cannot work that out from
+    the times at which links were up.
+    """
 
     @classmethod
     def of(cls, scenario: Scenario, given: Algorithm | None) -> "NamedAlgorithm":
@@ -57,7 +59,7 @@ class NamedAlgorithm:
 
 
 class IslPlanner:
-    """Gives the inter-satellite links of each step in turn, and re-plans when that is due."""
+    """This gives the inter-satellite links of each step in turn, and re-plans when that is due."""
 
     def __init__(self, world: World, named_algorithm: NamedAlgorithm, progress: Progress) -> None:
         self.replans: list[Replan] = []
@@ -73,9 +75,9 @@ class IslPlanner:
         self._pointing = Pointing(world.times_s, acquisition_s) if acquisition_s else None
 
     def links_at(self, step: int, position_km: Floats) -> Ints:
-        """The held links that are feasible now. The others are down until they are feasible again.
+        """Return the reserved links that are feasible at a step. The others are down until they are.
 
-        Where links must point first, only those that have done so.
+        If links must point first, return only the links that have finished pointing.
         """
         time_s = self._world.times_s[step]
         if self._pointing is None:
@@ -101,7 +103,8 @@ class IslPlanner:
         return kept_rows(held, can_track(self._world.constellation, time_s, held, limit_deg_per_s))
 
     def _replan(self, time_s: float) -> None:
-        world, before = self._world, self._held.at(time_s - _JUST_BEFORE_S)
+        world = self._world
+        before = self._held.at(time_s - _JUST_BEFORE_S)
         window = Window(
             time_s,
             world.constellation,
@@ -117,15 +120,19 @@ class IslPlanner:
         )
         chosen = validated(self._named_algorithm.algorithm(window), window)
         if self._pointing is None:
-            self._held, links = chosen, chosen.at(time_s)
+            self._held = chosen
+            links = chosen.at(time_s)
         else:
-            links = self._carry_on(chosen, time_s)
+            links = self._extend_reservations(chosen, time_s)
         kept = int(np.isin(link_keys(links), link_keys(before)).sum())
         self.replans.append(Replan(time_s, len(links), len(links) - kept, len(before) - kept))
         _log.debug("Re-plan at %g s: %d links, %d made, %d broken", *astuple(self.replans[-1]))
 
-    def _carry_on(self, chosen: ReservedLinks, time_s: float) -> Ints:
-        """A link that is chosen again need not point again. Returns the links once all changes are made."""
+    def _extend_reservations(self, chosen: ReservedLinks, time_s: float) -> Ints:
+        """Reserve the chosen links until the next re-plan, and return the links after the last one starts.
+
+        A link that is chosen again keeps its earlier start, so it need not point again.
+        """
         next_s = round((len(self.replans) + 1) * self._settings.interval_s, 9)
         chosen = chosen.clipped(time_s, next_s)
         self._named_algorithm.reserved.append(chosen)
@@ -141,7 +148,7 @@ class IslPlanner:
 
 
 class _Attachments:
-    """Each station's satellite at each step with no fault, worked out only if an algorithm asks."""
+    """This finds each station's satellite at each step with no fault, but only if an algorithm asks."""
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -155,7 +162,8 @@ class _Attachments:
         return ends[np.flatnonzero((ends[:, 0] != NO_SATELLITE) & (ends[:, 1] != NO_SATELLITE))]
 
     def demands(self, start_s: float, end_s: float) -> list[Demand]:
-        world, demands = self._world, []
+        world = self._world
+        demands = []
         first, last = np.searchsorted(world.times_s, [start_s - 1e-9, end_s - 1e-9])
         while len(self._ground) < last:
             geometry = world.geometry(len(self._ground), world.position_km(len(self._ground)), NO_LINKS)

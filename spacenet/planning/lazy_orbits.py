@@ -1,8 +1,8 @@
-"""Plans the steps of a large constellation with SGP4 run only for the satellites that matter.
+"""This module plans a large constellation's steps with SGP4 run only for the satellites that matter.
 
 The others are placed by a polynomial, to within a centimetre, and their links are made to look a little
 cheaper than they are. A path that is still the cheapest with none of those links is the true one, with the
-true figures. A path that takes one has its satellites flown properly, and the step is solved again.
+true figures. If a path takes such a link, SGP4 propagates its satellites, and the step is solved again.
 """
 
 import math
@@ -20,15 +20,17 @@ from spacenet.scenario.schema import Scenario
 
 _KEYFRAME_S = 30.0
 _KEYFRAMES = np.arange(-3, 5)
-"""Those that a step's polynomial passes through, counted from the last before it."""
+"""A step's polynomial passes through these keyframes, counted from the last keyframe before the step."""
 _ROUGHEST_KM = 1e-4
-"""A satellite whose highest difference over the keyframes is larger is always flown properly. A round low
-orbit has 1e-6 km, and the polynomial errs by a hundredth of the difference or less."""
+"""A satellite whose highest-order difference over the keyframes exceeds this is always propagated by SGP4. A
+circular low orbit has 1e-6 km, and the polynomial errs by a hundredth of the difference or less.
+"""
 _DISCOUNT = 1e-3
-"""In units of cost: 3 m under `cost: delay`, so far more than the error."""
+"""An inexact link looks cheaper by this much cost. Under `cost: delay` it is 3 m, far more than the error."""
 _MOST_TRIES = 4
 
-# Within these bounds it was quicker in trials; with eight stations, or a step of 10 s, it gained nothing.
+# Within these bounds, lazy orbits were quicker in trials. With eight stations, or a step of 10 s, they gained
+# nothing.
 _FEWEST_SATELLITES = 3000
 _MOST_STATIONS = 4
 _MOST_FLOWS = 6
@@ -46,8 +48,12 @@ def gains_from_lazy_orbits(scenario: Scenario, satellites: int) -> bool:
 
 
 def suits_lazy_orbits(world: World) -> bool:
-    """Whether it is quicker, and only a link's own ends can bear on its cost and on its being up."""
-    scenario, model = world.scenario, link_model(world.scenario, "isl")
+    """Return whether lazy orbits would be both quicker and exact.
+
+    They are exact if nothing but a link's own two ends can affect its cost or whether it is up.
+    """
+    scenario = world.scenario
+    model = link_model(world.scenario, "isl")
     longest_km = np.array([scenario.effective_topology.max_range_km])
     return (
         gains_from_lazy_orbits(scenario, world.nodes.satellites)
@@ -60,41 +66,51 @@ def suits_lazy_orbits(world: World) -> bool:
 
 
 class LazyOrbits:
-    """Stands in for a `World` while its steps are planned in turn: first `position_km`, then `solve`."""
+    """This stands in for a `World` while steps are planned in turn. Call `position_km`, then `solve`."""
 
     def __init__(self, world: World) -> None:
         self._world = world
-        self._first: int | None = None
+        self._keyframe: int | None = None
         self._keyframes: dict[int, Floats] = {}
-        self._frames_km, self._is_rough = np.empty(0), np.empty(0, bool)
+        self._frames_km = np.empty(0)
+        self._is_rough = np.empty(0, bool)
         self._reach_km = np.empty(0)
-        self._time_s, self._is_exact = 0.0, np.empty(0, bool)
+        self._time_s = 0.0
+        self._is_exact = np.empty(0, bool)
         self._last_paths: Ints = np.empty(0, np.int64)
 
     def position_km(self, step: int) -> Floats:
-        """Exact for each satellite that a station may see, and for those of the last step's paths."""
+        """Return the nodes' positions at a step.
+
+        They are exact for each satellite that a station may see, and for those on the last step's paths.
+        """
         self._time_s = float(self._world.times_s[step])
-        whole, share = divmod(self._time_s / _KEYFRAME_S, 1)
-        if whole != self._first:
-            self._move_to(int(whole))
+        keyframe, share = divmod(self._time_s / _KEYFRAME_S, 1)
+        if keyframe != self._keyframe:
+            self._move_to(int(keyframe))
         satellite_km = np.einsum("k,ksx->sx", _lagrange_weights(share), self._frames_km)
-        wanted = self._is_rough.copy()
-        wanted[self._last_paths] = True
+        needs_sgp4 = self._is_rough.copy()
+        needs_sgp4[self._last_paths] = True
         for station_km, reach_km in zip(self._world.sites.position_km, self._reach_km, strict=True):
             slab = np.flatnonzero(abs(satellite_km[:, 0] - station_km[0]) <= reach_km)
-            wanted[slab[np.linalg.norm(satellite_km.take(slab, 0) - station_km, axis=1) <= reach_km]] = True
+            needs_sgp4[slab[np.linalg.norm(satellite_km.take(slab, 0) - station_km, axis=1) <= reach_km]] = (
+                True
+            )
         position_km = np.concatenate((satellite_km, self._world.sites.position_km))
-        self._is_exact = np.zeros(len(wanted), bool)
-        self._fly(position_km, np.flatnonzero(wanted))
+        self._is_exact = np.zeros(len(needs_sgp4), bool)
+        self._propagate(position_km, np.flatnonzero(needs_sgp4))
         return position_km
 
     def solve(
         self, geometry: Geometry, conditions: Conditions, previous: Ints, *, live: Bools | None
     ) -> RoutedStep:
-        """As `World.solve`. Of the links in orbit, only the ends are exact."""
-        world, position_km, ends = self._world, geometry.position_km, geometry.isls.ends
+        """Return what `World.solve` would, except that the links in orbit have approximate figures."""
+        world = self._world
+        position_km = geometry.position_km
+        ends = geometry.isls.ends
         for _ in range(_MOST_TRIES):
-            cost, is_sure = geometry.isls.cost, self._is_exact[ends[:, 0]] & self._is_exact[ends[:, 1]]
+            cost = geometry.isls.cost
+            is_sure = self._is_exact[ends[:, 0]] & self._is_exact[ends[:, 1]]
             cheaper = replace(
                 geometry.isls, cost=np.where(is_sure, cost, np.maximum(cost - _DISCOUNT, cost / 2))
             )
@@ -102,22 +118,27 @@ class LazyOrbits:
             self._last_paths = step.routes.satellites
             if self._is_exact[self._last_paths].all():
                 return step
-            self._fly(position_km, self._last_paths)
+            self._propagate(position_km, self._last_paths)
             geometry = world.geometry(geometry.step, position_km, ends)
         # A regular shell can have very many paths of equal cost.
-        self._fly(position_km, np.flatnonzero(~self._is_exact))
+        self._propagate(position_km, np.flatnonzero(~self._is_exact))
         return world.solve(world.geometry(geometry.step, position_km, ends), conditions, previous, live=live)
 
-    def _fly(self, position_km: Floats, satellites: Ints) -> None:
+    def _propagate(self, position_km: Floats, satellites: Ints) -> None:
         position_km[satellites] = self._world.constellation.position_ecef_km(self._time_s, satellites)
         self._is_exact[satellites] = True
 
-    def _move_to(self, first: int) -> None:
-        known, position_km = self._keyframes, self._world.constellation.position_ecef_km
-        frames = (first + _KEYFRAMES).tolist()
-        self._keyframes = {k: known[k] if k in known else position_km(k * _KEYFRAME_S) for k in frames}
-        self._first, self._frames_km = first, np.array(list(self._keyframes.values()))
-        # So is a satellite that decays, since NaN compares as false.
+    def _move_to(self, keyframe: int) -> None:
+        """Load the keyframes around this one, and find the satellites that a polynomial fits badly."""
+        known = self._keyframes
+        position_km = self._world.constellation.position_ecef_km
+        frames = (keyframe + _KEYFRAMES).tolist()
+        self._keyframes = {
+            frame: known[frame] if frame in known else position_km(frame * _KEYFRAME_S) for frame in frames
+        }
+        self._keyframe = keyframe
+        self._frames_km = np.array(list(self._keyframes.values()))
+        # A satellite that decays counts as rough too, since a comparison with NaN is false.
         self._is_rough = ~(
             abs(np.diff(self._frames_km, len(frames) - 1, axis=0)[0]).max(axis=1) < _ROUGHEST_KM
         )

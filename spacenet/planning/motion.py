@@ -1,4 +1,4 @@
-"""Where the stations are at any time. One with a track follows great circles from point to point."""
+"""This module gives the stations' positions at any time. A track follows great circles between its points."""
 
 import math
 import os
@@ -17,12 +17,12 @@ from spacenet.readers.units import instant_text
 from spacenet.scenario.schema import Scenario
 
 _LONGEST_LEG_RAD = math.radians(179.9)  # Between opposite points, every direction is a great circle.
-_LEAST_JUMP_KM = 1.0  # A shorter one is the noise of a receiver that reports many times a second.
+_LEAST_JUMP_KM = 1.0  # A shorter jump is the noise of a receiver that reports many times a second.
 
 
 @dataclass(frozen=True)
 class Course:
-    """The points of a track, with times from the start of the run."""
+    """A course is the points of a track, with times from the start of the run."""
 
     time_s: Floats
     zenith: Floats
@@ -33,45 +33,54 @@ class Course:
         return angle_between_rad(self.zenith[:-1], self.zenith[1:])
 
     def at(self, time_s: float) -> tuple[float, float, float]:
-        """Latitude, longitude and elevation. Turning a vector knows no date line and no pole."""
+        """Return the latitude and longitude in degrees, and the elevation in metres, at a time.
+
+        The position is found by turning a vector, so the date line and the poles need no special care.
+        """
         leg = min(max(int(np.searchsorted(self.time_s, time_s, "right")) - 1, 0), len(self.time_s) - 2)
         share = min(max((time_s - self.time_s[leg]) / (self.time_s[leg + 1] - self.time_s[leg]), 0), 1)
         ends = self.zenith[leg : leg + 2]
-        half_turns, shares = angle_between_rad(ends[:1], ends[1:])[0] / math.pi, np.array([1 - share, share])
+        half_turns = angle_between_rad(ends[:1], ends[1:])[0] / math.pi
+        shares = np.array([1 - share, share])
         # The weights are sin(share × angle) over the angle, which sinc keeps finite for a station at rest.
         x, y, z = (shares * np.sinc(shares * half_turns)) @ ends
         elevation_m = float(shares @ self.elevation_m[leg : leg + 2])
         return math.degrees(math.atan2(z, math.hypot(x, y))), math.degrees(math.atan2(y, x)), elevation_m
 
     def positions_km(self, times_s: Floats) -> Floats:
-        """Earth-fixed."""
+        """Return the Earth-fixed position at each of these times."""
         lat_deg, lon_deg, elevation_m = np.array(list(map(self.at, times_s.tolist()))).T
         return geodetic_to_ecef_km(lat_deg, lon_deg, elevation_m / 1000)
 
 
 class Motion:
-    """The places on the ground through a run, a row for each."""
+    """This gives the position of each place on the ground through a run. Places are numbered by row."""
 
     def __init__(self, scenario: Scenario, start: datetime, last_step_s: float) -> None:
-        self._scenario, self._start_unix_s, self._last_step_s = scenario, start.timestamp(), last_step_s
+        self._scenario = scenario
+        self._start_unix_s = start.timestamp()
+        self._last_step_s = last_step_s
         self.notes: list[str] = []
         self.warnings: list[str] = []
         places = scenario.places
         self.courses = {
-            row: self._course(name, one, one.track)
-            for row, (name, one) in enumerate(places.items())
-            if one.track
+            row: self._course(name, station, station.track)
+            for row, (name, station) in enumerate(places.items())
+            if station.track
         }
-        """By row, for those that move."""
+        """This holds the course of each place that moves, by row."""
         self._at_start = np.array(
-            [self.courses[row].at(0.0) if one.track else one.place for row, one in enumerate(places.values())]
+            [
+                self.courses[row].at(0.0) if station.track else station.place
+                for row, station in enumerate(places.values())
+            ]
         )
 
     def place_at(self, row: int, time_s: float) -> Floats:
         return np.array(self.courses[row].at(time_s) if row in self.courses else self._at_start[row])
 
     def places_at(self, time_s: float) -> Floats:
-        """Columns of latitude, longitude and elevation in metres."""
+        """Return a row for each place, with its latitude, longitude and elevation in metres."""
         places = self._at_start.copy()
         for row, course in self.courses.items():
             places[row] = course.at(time_s)
@@ -85,7 +94,7 @@ class Motion:
         assert track.destination
         assert track.speed_kmh
         zenith = zenith_ecef(
-            *np.array([(one.lat_deg, one.lon_deg) for one in (track.origin, track.destination)]).T
+            *np.array([(end.lat_deg, end.lon_deg) for end in (track.origin, track.destination)]).T
         )
         course = Course(np.array([0.0, 1.0]), zenith, np.full(2, elevation_m))
         if (angle_rad := course.legs_rad[0]) > _LONGEST_LEG_RAD:
@@ -93,7 +102,8 @@ class Motion:
                 "its ends are opposite, so no one great circle joins them. Give a file with a point between"
             )
             raise self._error(name, problem)
-        length_km, under_way_s = EARTH_MEAN_RADIUS_KM * angle_rad, track.under_way_s or 0.0
+        length_km = EARTH_MEAN_RADIUS_KM * angle_rad
+        under_way_s = track.under_way_s or 0.0
         takes_s = 3600 * length_km / track.speed_kmh
         if takes_s - under_way_s < max(self._last_step_s, 1e-3):
             raise self._error(
@@ -115,7 +125,8 @@ class Motion:
         points = read_track(Path(file), self.notes)
         by_date = under_way_s is None and is_dated(points.time_s[0])
         zero_s = self._start_unix_s * by_date if under_way_s is None else points.time_s[0] + under_way_s
-        time_s, known = points.time_s - zero_s, ~np.isnan(points.elevation_m)
+        time_s = points.time_s - zero_s
+        known = ~np.isnan(points.elevation_m)
         # Unix time is held to a fraction of a microsecond.
         if time_s[0] > 1e-6 or time_s[-1] < self._last_step_s - 1e-6:
             raise self._error(name, self._why_uncovered(points.source, time_s, by_date, under_way_s))
@@ -149,7 +160,7 @@ class Motion:
         )
 
     def _check_legs(self, course: Course, source: str, lines: Ints) -> None:
-        """Only the legs that the run uses."""
+        """Refuse a leg between opposite points, and warn of one that is too fast, if the run uses it."""
         is_used = (course.time_s[1:] > 0) & (course.time_s[:-1] <= self._last_step_s)
         length_km = EARTH_MEAN_RADIUS_KM * course.legs_rad
         speed_kmh = 3600 * length_km / np.diff(course.time_s)

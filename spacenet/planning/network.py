@@ -1,4 +1,4 @@
-"""The network at one step: its links, and what each costs a router."""
+"""This module describes the network at one step: its links, and what each costs a router."""
 
 from dataclasses import dataclass
 
@@ -21,17 +21,19 @@ _TIE_BREAK_PER_MS = 10.0
 _COST_OF_NO_SCORE = 1000.0
 
 LEAST_RATE_MBPS = 0.001
-"""A slower link is down. At 1 kbit/s a full-size packet takes 12 s, and a hello a second fills two-thirds."""
+"""A link slower than this is down. At 1 kbit/s a full-size packet takes 12 s, and one routing hello a second
+fills two-thirds of the link.
+"""
 
 
 @dataclass(frozen=True)
 class Links:
-    """A set of duplex links, a row for each. `ends` are (low, high) nodes, so a station is always second."""
+    """This table has a row for each duplex link. `ends` are (low, high) nodes, so a satellite comes first."""
 
     ends: Ints
     length_km: Floats
     rate_mbps: Floats
-    """A column for each direction: from the low end, then from the high end."""
+    """This has a column for each direction: from the low end, then from the high end."""
     cost: Floats
 
     def __len__(self) -> int:
@@ -43,7 +45,7 @@ class Links:
 
     @property
     def can_carry(self) -> Bools:
-        """Whether both directions are fast enough for the link to be up."""
+        """Return, for each link, whether both directions are fast enough for it to be up."""
         return (self.rate_mbps[:, 0] >= LEAST_RATE_MBPS) & (self.rate_mbps[:, 1] >= LEAST_RATE_MBPS)
 
     def only(self, rows: Bools | Ints) -> "Links":
@@ -51,15 +53,16 @@ class Links:
             return self
         # Taking rows of a matrix by number is several times quicker than masking them.
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
-        ends, rate_mbps = self.ends.take(index, 0), self.rate_mbps.take(index, 0)
+        ends = self.ends.take(index, 0)
+        rate_mbps = self.rate_mbps.take(index, 0)
         return Links(ends, self.length_km[index], rate_mbps, self.cost[index])
 
-    def joined(self, other: "Links") -> "Links":
+    def joined(self, other_links: "Links") -> "Links":
         return Links(
-            np.concatenate((self.ends, other.ends)),
-            np.concatenate((self.length_km, other.length_km)),
-            np.concatenate((self.rate_mbps, other.rate_mbps)),
-            np.concatenate((self.cost, other.cost)),
+            np.concatenate((self.ends, other_links.ends)),
+            np.concatenate((self.length_km, other_links.length_km)),
+            np.concatenate((self.rate_mbps, other_links.rate_mbps)),
+            np.concatenate((self.cost, other_links.cost)),
         )
 
 
@@ -67,7 +70,8 @@ def isl_links(scenario: Scenario, ends: Ints, position_km: Floats) -> Links:
     length_km = _length_km(ends, position_km)
     rate_mbps = link_model(scenario, "isl").rate_mbps(length_km, 0.0)
     if scenario.emulation.cost == "score" and len(ends):
-        least_mbps, weights = rate_mbps.min(axis=1), scenario.topology.weights
+        least_mbps = rate_mbps.min(axis=1)
+        weights = scenario.topology.weights
         score = link_score(weights, least_mbps, length_km, least_mbps.max(), length_km.max())
         cost = 1 + _COST_OF_NO_SCORE * (1 - score)
     else:
@@ -78,7 +82,9 @@ def isl_links(scenario: Scenario, ends: Ints, position_km: Floats) -> Links:
 def ground_links(
     scenario: Scenario, ends: Ints, position_km: Floats, loss_db: Floats, share: Floats
 ) -> Links:
-    """DoTD scores no ground link, so under `cost: score` these keep the cost of their delay.
+    """Return the ground links between these ends, under the weather.
+
+    DoTD scores no ground link, so under `cost: score` these keep the cost of their delay.
 
     The weather takes `loss_db` from each link's budget, and leaves `share` of the rate that results.
     """
@@ -89,7 +95,10 @@ def ground_links(
 
 
 def fibre_links(scenario: Scenario, ends: Ints, zenith: Floats) -> Links:
-    """`zenith` has that of both ends of each. The length is what light would cover in space meanwhile."""
+    """Return the fibre links between these ends. `zenith` holds the zenith of both ends of each link.
+
+    A link's length is the distance that light would cover in vacuum in the time that the fibre takes.
+    """
     ground = scenario.ground
     arc_km = EARTH_MEAN_RADIUS_KM * angle_between_rad(zenith[:, 0], zenith[:, 1])
     length_km = np.maximum(ground.fibre_stretch * arc_km, budget.NEAREST_KM)
@@ -98,7 +107,7 @@ def fibre_links(scenario: Scenario, ends: Ints, zenith: Floats) -> Links:
 
 
 def loss_shares(scenario: Scenario, links: Links, satellites: int) -> Floats:
-    """The random loss of each link, with a column for each direction. Fibre has none."""
+    """Return the random loss of each link, with a column for each direction. Fibre has none."""
     isl, ground = (link_model(scenario, kind).loss_share(links.length_km) for kind in LINK_KINDS)
     return np.where(links.ends[:, 1:] < satellites, isl, ground * (links.ends[:, :1] < satellites))
 

@@ -1,4 +1,4 @@
-"""Every satellite and station as one numbered list, and the names that people use for them."""
+"""This module numbers all satellites and stations in one list, and resolves the names that people use."""
 
 import re
 import unicodedata
@@ -15,15 +15,15 @@ from spacenet.orbits.constellation import Constellation
 from spacenet.scenario.schema import Scenario
 
 Target = tuple[int, ...]
-"""One node, or the (low, high) ends of a link."""
+"""A target is one node, or the (low, high) ends of a link."""
 
 
 class Role(NamedTuple):
-    """What a node does in the network."""
+    """A role says what a node does in the network."""
 
     name: str
     forwards: bool
-    """Whether other nodes' traffic may pass through it."""
+    """This says whether other nodes' traffic may pass through the node."""
 
 
 SATELLITE, STATION = Role("satellite", forwards=True), Role("station", forwards=False)
@@ -33,19 +33,21 @@ _ROLES: Mapping[str | None, Role] = {None: STATION, **{role.name: role for role 
 
 
 class Nodes:
-    """The nodes of a scenario: satellites by catalogue number, then its stations, then its gateways."""
+    """These are a scenario's nodes: satellites by catalogue number, then its stations, then its gateways."""
 
     def __init__(self, constellation: Constellation, scenario: Scenario) -> None:
         self._elements = constellation.elements
         self.stations = list(scenario.places)
-        """Every node on the ground, gateways too."""
+        """These are the names of all the nodes on the ground, gateways included."""
         self.satellites = len(constellation)
         self.labels = [*map(str, constellation.numbers.tolist()), *self.stations]
-        """As the run folder writes them: a catalogue number, or a station's name."""
-        self.roles = [SATELLITE] * self.satellites + [_ROLES[one.role] for one in scenario.stations.values()]
+        """A label names a node as the run folder does: by catalogue number, or by station name."""
+        self.roles = [SATELLITE] * self.satellites + [
+            _ROLES[station.role] for station in scenario.stations.values()
+        ]
         self.roles += [GATEWAY] * len(scenario.gateways)
         self.forwards: Bools = np.array([role.forwards for role in self.roles])
-        self._station_index = {name: self.satellites + k for k, name in enumerate(self.stations)}
+        self._station_index = {name: self.satellites + row for row, name in enumerate(self.stations)}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -57,7 +59,7 @@ class Nodes:
         return node >= self.satellites
 
     def has_role(self, role: Role) -> Bools:
-        return np.array([one is role for one in self.roles])
+        return np.array([node_role is role for node_role in self.roles])
 
     def name(self, node: int) -> str:
         return self.labels[node] if self.is_station(node) else self._elements[node].name
@@ -67,37 +69,41 @@ class Nodes:
 
     @cached_property
     def host_names(self) -> list[str]:
-        """Unique, and made of a-z, 0-9 and hyphens alone, so they are safe in any file or command."""
+        """Return a unique name for each node, of a-z, 0-9 and hyphens only, safe in any file or command."""
         taken = {"localhost", *(f"sat-{label}" for label in self.labels[: self.satellites])}
         stations = [_unique(_host_name(name, "station"), taken) for name in self.stations]
-        wanted = [_host_name(one.name, "sat") for one in self._elements]
+        wanted = [_host_name(elements.name, "sat") for elements in self._elements]
         uses = Counter(wanted)
         satellites = [
-            name if uses[name] == 1 and name not in taken else f"sat-{one.number}"
-            for name, one in zip(wanted, self._elements, strict=True)
+            name if uses[name] == 1 and name not in taken else f"sat-{elements.number}"
+            for name, elements in zip(wanted, self._elements, strict=True)
         ]
         return satellites + stations
 
     @cached_property
     def path_labels(self) -> list[str]:
-        """As a path is written, with spaces between: a catalogue number, or a host name on the ground."""
+        """Return the nodes' labels for a written path, which has spaces between its nodes.
+
+        A satellite has its catalogue number, and a node on the ground has its host name. The nodes on the
+        ground are left out if none of them forwards.
+        """
         on_ground = self.host_names[self.satellites :] if self.forwards[self.satellites :].any() else []
         return self.labels[: self.satellites] + on_ground
 
     def find(self, text: str) -> int:
-        """A node by station name, catalogue number, satellite name or host name."""
+        """Return the node that has this station name, catalogue number, satellite name or host name."""
         matches = self._matches(text)
         if len(matches) > 1:
             numbers = ", ".join(self.labels[node] for node in matches[:10])
             raise InputError(f"{len(matches)} nodes are called {text!r}. Name one of them: {numbers}.")
         if not matches:
-            hint = choices(text, [*self.stations, *(one.name for one in self._elements)])
+            hint = choices(text, [*self.stations, *(elements.name for elements in self._elements)])
             hint = hint or choices(text, self.stations).replace("Valid choices", "Stations")
             raise InputError(f"No satellite or station is called {text!r}. {hint}".strip())
         return matches[0]
 
     def find_target(self, text: str) -> Target:
-        """A node, or a link written `A:B`. A name may itself hold a colon."""
+        """Return the node that a text names, or the link that it names as `A:B`. A name may hold a colon."""
         if ":" not in text or self._matches(text):
             return (self.find(text),)
         splits = [(text[: colon.start()], text[colon.end() :]) for colon in re.finditer(":", text)]
@@ -133,14 +139,17 @@ class Nodes:
 
 
 def _host_name(name: str, kind: str) -> str:
-    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    letters = "".join(
+        letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter)
+    )
     slug = "-".join(re.findall("[a-z0-9]+", letters.casefold()))[:48].strip("-")
     # Resolvers read a name such as `7` or `0x1` as an address.
     return slug if slug[:1].isalpha() else f"{kind}-{slug}".strip("-")
 
 
 def _unique(name: str, taken: set[str]) -> str:
-    candidate, suffix = name, 1
+    candidate = name
+    suffix = 1
     while candidate in taken:
         suffix += 1
         candidate = f"{name}-{suffix}"

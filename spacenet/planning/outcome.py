@@ -1,4 +1,4 @@
-"""A timeline in a few figures per flow, and in warnings where a flow has no path."""
+"""This module sums up a timeline in a few figures per flow, and in warnings where a flow has no path."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +14,11 @@ from spacenet.planning.timeline import Timeline
 
 _MOST_WARNINGS = 5
 _MOST_SAMPLES = 10
-"""Each costs as much as planning a step."""
+"""At most this many steps of an outage are diagnosed, because each costs as much as planning a step."""
 
 
 def flow_figures(timeline: Timeline) -> list[dict[str, Any]]:
-    """Means are over the steps that have a path, and None if no step has one."""
+    """Return each flow's figures. Means are over the steps that have a path, and None if no step has one."""
     flows = timeline.world.scenario.flow_pairs
     steps = np.zeros((3, len(flows)), np.int64)
     totals: Floats = np.zeros((3, len(flows)))
@@ -45,14 +45,17 @@ def has_any_path(timeline: Timeline) -> bool:
 
 
 def can_be_linked(timeline: Timeline, link: Target) -> bool:
-    """A ground link may come about through a fault elsewhere, so any is taken as possible."""
+    """Return whether the plan may ever have this link.
+
+    Any ground link counts as possible, because a fault elsewhere may bring it about.
+    """
     return timeline.world.nodes.is_station(link[1]) or bool(
         (timeline.intended.links == link).all(axis=1).any()
     )
 
 
 def event_warnings(timeline: Timeline) -> list[str]:
-    """An event that does nothing would otherwise pass for one that did no harm."""
+    """Return warnings of events that do nothing, which could otherwise pass for events that did no harm."""
     world = timeline.world
     warnings = [
         f"The event at {event.at_s:g} s never happens: the run lasts {world.scenario.duration_s:g} s."
@@ -68,15 +71,21 @@ def event_warnings(timeline: Timeline) -> list[str]:
 
 
 def outage_warnings(timeline: Timeline) -> list[str]:
-    """A station or a flow's end that is itself failed is as the scenario asked, and gets no warning."""
+    """Return warnings of stations that have no link, and of flows whose ends no path joins.
+
+    A station or a flow's end that the scenario itself fails gets no warning.
+    """
     world = timeline.world
-    unlinked, cut = _Outages(len(world.nodes)), _Outages(len(world.flows))
+    unlinked = _Outages(len(world.nodes))
+    partitioned = _Outages(len(world.flows))
     for step, routes in enumerate(timeline.routes):
         if (routes.status == OK).all():
             continue
         is_up = np.ones(len(world.nodes), bool)
-        is_up[[one[0] for one in timeline.schedule.at(world.times_s[step]).failed if len(one) == 1]] = False
-        cut.add(step, (routes.status == PARTITIONED) & is_up[world.flows].all(axis=1))
+        is_up[
+            [target[0] for target in timeline.schedule.at(world.times_s[step]).failed if len(target) == 1]
+        ] = False
+        partitioned.add(step, (routes.status == PARTITIONED) & is_up[world.flows].all(axis=1))
         if (routes.status == NO_COVERAGE).any():
             is_alone = np.zeros(len(world.nodes), bool)
             is_alone[world.flows] = True
@@ -85,12 +94,12 @@ def outage_warnings(timeline: Timeline) -> list[str]:
             unlinked.add(step, is_alone & is_up)
     return [
         *unlinked.warnings(partial(_unlinked_warning, timeline), "stations"),
-        *cut.warnings(partial(_partition_warning, timeline), "flows"),
+        *partitioned.warnings(partial(_partition_warning, timeline), "flows"),
     ]
 
 
 class _Outages:
-    """The steps at which each of a number of stations or flows was out."""
+    """This records the steps at which each of a number of stations or flows had an outage."""
 
     def __init__(self, count: int) -> None:
         self._totals = np.zeros(count, np.int64)
@@ -100,26 +109,29 @@ class _Outages:
         self._totals += is_out
         self._packed[step] = np.packbits(is_out, bitorder="little")
 
-    def warnings(self, describe: Callable[[int, list[int]], str], things: str) -> list[str]:
-        """Of those that were out longest."""
+    def warnings(self, describe: Callable[[int, list[int]], str], plural_noun: str) -> list[str]:
+        """Return a warning for each of the few with the longest outages, and a count of the rest."""
         worst = np.argsort(-self._totals, kind="stable")[: np.count_nonzero(self._totals)]
         warnings = [
-            describe(one, [step for step, bits in self._packed.items() if bits[one // 8] >> one % 8 & 1])
-            for one in worst[:_MOST_WARNINGS].tolist()
+            describe(
+                index, [step for step, bits in self._packed.items() if bits[index // 8] >> index % 8 & 1]
+            )
+            for index in worst[:_MOST_WARNINGS].tolist()
         ]
         more = len(worst) - _MOST_WARNINGS
-        return warnings if more <= 0 else [*warnings, f"The same goes for {more} more {things}."]
+        return warnings if more <= 0 else [*warnings, f"The same goes for {more} more {plural_noun}."]
 
 
 def _unlinked_warning(timeline: Timeline, station: int, steps: list[int]) -> str:
     world = timeline.world
-    name, share = world.nodes.labels[station], f"for {len(steps)} of {len(timeline.routes)} steps"
+    name = world.nodes.labels[station]
+    share = f"for {len(steps)} of {len(timeline.routes)} steps"
     causes = dict.fromkeys(why_unlinked(timeline, station, step) for step in _samples(timeline, steps))
     advice = coverage_advice(world, station, steps[len(steps) // 2])
     if list(causes) == [NONE_OVERHEAD]:
         return f"No satellite is overhead at {name} {share}. {advice}"
-    told = (one or f"At times no satellite is overhead. {advice}" for one in causes)
-    return f"{name} has no link {share}. {' '.join(told)}"
+    sentences = (cause or f"At times no satellite is overhead. {advice}" for cause in causes)
+    return f"{name} has no link {share}. {' '.join(sentences)}"
 
 
 def _partition_warning(timeline: Timeline, flow: int, steps: list[int]) -> str:
@@ -131,7 +143,7 @@ def _partition_warning(timeline: Timeline, flow: int, steps: list[int]) -> str:
 
 
 def _samples(timeline: Timeline, steps: list[int]) -> list[int]:
-    """The first of the steps under each of a few sets of faults and weather."""
+    """Return the first of these steps under each of a few different sets of faults and weather."""
     edges_s = sorted(timeline.schedule.edges_s())
     first = np.unique(np.searchsorted(edges_s, timeline.world.times_s[steps], "right"), return_index=True)[1]
     return [steps[index] for index in first[:_MOST_SAMPLES]]

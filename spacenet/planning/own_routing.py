@@ -1,4 +1,4 @@
-"""A user's own routing, written `file.py:name`: loading it, and following a next-hop function."""
+"""This module loads a user's own routing, named as `file.py:name`, and follows a next-hop function."""
 
 import ctypes
 import inspect
@@ -26,14 +26,14 @@ from spacenet.scenario.network import split_plugin
 
 T = TypeVar("T")
 Tables = dict[int, dict[int, Weights]]
-"""Next hops by destination, then by node."""
+"""These are next hops, by destination and then by node."""
 
 _LOADING_LIMIT_S = 60.0
-"""Enough to import a large library on a busy machine."""
+"""This is long enough to import a large library on a busy machine."""
 
 
 class RoutingCode(UserCode):
-    """A next-hop function, or a class that describes a daemon. Each call of it has a time limit."""
+    """This is a user's next-hop function, or a class that describes a daemon. Each call has a time limit."""
 
     def __init__(self, name: str, limit_s: float = _LOADING_LIMIT_S) -> None:
         file, target = split_plugin(name) or ("", "")
@@ -43,7 +43,10 @@ class RoutingCode(UserCode):
         self.is_daemon = inspect.isclass(self.target)
 
     def call(self, when: str, work: Callable[[], T]) -> T:
-        """In a thread of its own, since a signal could interrupt only the main thread."""
+        """Return the result of `work`, or raise InputError if it fails or exceeds the time limit.
+
+        The work runs in a thread of its own, since a signal could interrupt only the main thread.
+        """
         result: Future[T] = Future()
 
         def run() -> None:
@@ -60,16 +63,17 @@ class RoutingCode(UserCode):
                 return result.result()
         frame = sys._current_frames().get(thread.ident or 0)
         place = self.place(traceback.extract_stack(frame)) if frame else ""
-        # So that a busy loop does not keep a core, in a program that carries on.
+        # The thread is told to exit, so that a busy loop does not occupy a core in a program that carries on.
         ctypes.pythonapi.PyThreadState_SetAsyncExc(
             ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
         )
         raise self.error(when, f"it did not return within {self._limit_s:g} s.{place}{self._advice}")
 
     def nonsense(self, when: str, problem: str, source: Any = None) -> InputError:
-        """Points at the line that defines `source`, by default the plug-in itself."""
+        """Return an error about a bad answer, at the line that defines `source` or else the plug-in."""
         source = source or self.target
-        code, line = getattr(source, "__code__", None), 0
+        code = getattr(source, "__code__", None)
+        line = 0
         if code and code.co_filename == str(self.path):
             line = code.co_firstlineno
         else:
@@ -81,7 +85,10 @@ class RoutingCode(UserCode):
 
 
 def load_routing(world: World) -> RoutingCode | None:
-    """Afresh, so that its globals last for one pass through the plan."""
+    """Return the user's routing code, or None if the scenario names none.
+
+    The code is loaded afresh, so that its globals last for one pass through the plan.
+    """
     settings = world.scenario.emulation
     return (
         RoutingCode(settings.routing, settings.plugin_timeout_s) if split_plugin(settings.routing) else None
@@ -89,12 +96,13 @@ def load_routing(world: World) -> RoutingCode | None:
 
 
 class NextHopFunction:
-    """Asks a user's function for next hops, and checks its answers."""
+    """This asks a user's function for next hops, and checks its answers."""
 
     def __init__(self, code: RoutingCode, world: World) -> None:
         from spacenet.planning.graph import distinct
 
-        self._code, self._world = code, world
+        self._code = code
+        self._world = world
         self._names = distinct(world.nodes.labels)
         self._indices = {name: node for node, name in enumerate(self._names)}
         self.destinations = sorted({*world.flows.ravel().tolist(), *named_nodes(world.scenario, world.nodes)})
@@ -106,7 +114,8 @@ class NextHopFunction:
         graph.graph["time_s"] = time_s
         for name, forwards in zip(self._names, self._world.nodes.forwards.tolist(), strict=True):
             graph.nodes[name]["forwards"] = forwards
-        linked, tables = set(map(tuple, links.ends.tolist())), {}
+        linked = set(map(tuple, links.ends.tolist()))
+        tables = {}
         for destination in self.destinations:
             name = self._names[destination]
             when = f"at {time_s:g} s, for {name}"
@@ -122,7 +131,8 @@ class NextHopFunction:
             raise ValueError(f"it returned {answer!r:.60}. Return a dict from each node to its next hop.")
         table: dict[int, Weights] = {}
         for name, given in answer.items():
-            node, hops = self._index(name), {}
+            node = self._index(name)
+            hops = {}
             for next_name, weight in _weighted(given):
                 hop = self._index(next_name)
                 if (min(node, hop), max(node, hop)) not in linked:
@@ -143,19 +153,20 @@ class NextHopFunction:
 
 
 def _weighted(given: Any) -> Iterable[tuple[Any, Any]]:
+    """Return (next hop, weight) pairs from a dict of weights, a collection of names, one name, or None."""
     if isinstance(given, Mapping):
         return given.items()
-    several = given if isinstance(given, list | tuple | set) else [] if given is None else [given]
-    return [(name, 1.0) for name in several]
+    names = given if isinstance(given, list | tuple | set) else [] if given is None else [given]
+    return [(name, 1.0) for name in names]
 
 
 @dataclass(frozen=True)
 class PlannedForwarding:
-    """Where a next-hop function takes the flows' packets throughout a plan."""
+    """This records where a next-hop function takes the flows' packets throughout a plan."""
 
     changes: list[PathChange]
     figures: dict[int, dict[str, Any]]
-    """By flow."""
+    """The keys are the flows' indices."""
 
 
 def follow_function(
@@ -165,7 +176,9 @@ def follow_function(
     routes: Sequence[Routes],
     progress: Progress,
 ) -> PlannedForwarding:
-    function, tally, changes = NextHopFunction(code, world), ForwardingTally(world), list[PathChange]()
+    function = NextHopFunction(code, world)
+    tally = ForwardingTally(world)
+    changes = list[PathChange]()
     forwards = world.nodes.forwards.tolist()
     for step, time_s in enumerate(world.times_s.tolist()):
         links = links_at(step)

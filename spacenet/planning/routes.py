@@ -1,4 +1,4 @@
-"""The cheapest path of each flow at one step, and the paths of all steps in little memory."""
+"""This module finds each flow's cheapest path at one step, and stores the paths of all steps compactly."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,18 +17,21 @@ OK, NO_COVERAGE, PARTITIONED = range(3)
 
 @dataclass(frozen=True)
 class Routes:
-    """The paths at one step, a row per flow. Delay and bottleneck are NaN where there is no path."""
+    """These are the paths at one step, a row per flow. Delay and bottleneck are NaN if there is no path."""
 
     status: Ints
     one_way_ms: Floats
     bottleneck_mbps: Floats
     offsets: Ints
     satellites: Ints
-    """All the paths end to end, with any gateways and relays; flow i has those from `offsets[i]` on."""
+    """This holds all the paths in a row, with any gateways and relays. Flow i's begins at `offsets[i]`."""
 
     @property
     def hops(self) -> Ints:
-        """Satellites on each path, as the paper counts them. One that is the flow's end counts too."""
+        """Return the number of satellites on each path, which is how the paper counts hops.
+
+        A satellite that is the flow's end counts too, and so does a gateway or a relay on the path.
+        """
         return np.diff(self.offsets)
 
     def path(self, flow: int) -> tuple[int, ...]:
@@ -36,7 +39,7 @@ class Routes:
 
 
 class RouteHistory(Sequence[Routes]):
-    """The routes of every step, packed: they are the one part of a plan that grows with each step.
+    """This packs the routes of every step, which are the one part of a plan that grows with each step.
 
     A step is one string of bytes, in the narrowest integers that hold a node's index.
     """
@@ -77,15 +80,16 @@ class RouteHistory(Sequence[Routes]):
 def find_routes(
     links: Links, flows: Ints, forwards: Bools, satellites: int, is_used: Bools | None = None
 ) -> Routes:
-    """`flows` holds (source, destination) nodes, and `forwards` says which nodes may be passed.
+    """Return the cheapest path of each of the (source, destination) `flows`.
 
-    The links that some path takes are marked in `is_used`.
+    `forwards` says which nodes a path may pass. The links that some path takes are marked in `is_used`.
     """
     nodes = len(forwards)
     paths = *cheapest_trees(graph_of(links, forwards), flows), flows[:, 1].copy(), links.ends, satellites
     offsets = np.zeros(len(flows) + 1, np.int64)
     _count_hops(*paths, offsets)
-    path, figures = np.empty(offsets[-1], np.int64), np.full((2, len(flows)), np.nan)
+    path = np.empty(offsets[-1], np.int64)
+    figures = np.full((2, len(flows)), np.nan)
     is_used = np.empty(len(links), bool) if is_used is None else is_used
     _trace(*paths, offsets, links.delay_ms, links.rate_mbps, path, figures, is_used)
     is_covered = np.arange(nodes) < satellites
@@ -99,10 +103,13 @@ def _count_hops(
     entry: Entries, tree: Ints, destination: Ints, ends: Ints, satellites: int, offsets: Ints
 ) -> None:
     for flow in range(len(tree)):
-        node, links, way_in = destination[flow], 0, entry[tree[flow]]
-        while way_in[np.uint64(node)] != NO_LINK:
-            link = np.uint64(way_in[np.uint64(node)])
-            node, links = ends[link, 0] + ends[link, 1] - node, links + 1
+        node = destination[flow]
+        links = 0
+        entry_link = entry[tree[flow]]
+        while entry_link[np.uint64(node)] != NO_LINK:
+            link = np.uint64(entry_link[np.uint64(node)])
+            node = ends[link, 0] + ends[link, 1] - node
+            links = links + 1
         ends_in_orbit = (node < satellites) + (destination[flow] < satellites)
         offsets[flow + 1] = offsets[flow] + (links - 1 + ends_in_orbit if links else 0)
 
@@ -121,20 +128,26 @@ def _trace(
     figures: Floats,
     is_used: Bools,
 ) -> None:
-    """Walk each path backwards. Fills `path`, and `figures` with a row of delays and one of bottlenecks."""
+    """Walk each path backwards, to fill in `path`, and `figures` with its rows of delays and bottlenecks."""
     for flow in range(len(tree)):
         if offsets[flow] == offsets[flow + 1]:
             continue
-        node, total_ms, least_mbps = destination[flow], 0.0, np.inf
-        place, way_in = offsets[flow + 1] - 1, entry[tree[flow]]
+        node = destination[flow]
+        total_ms = 0.0
+        least_mbps = np.inf
+        place = offsets[flow + 1] - 1
+        entry_link = entry[tree[flow]]
         if node < satellites:
-            path[place], place = node, place - 1
-        while way_in[np.uint64(node)] != NO_LINK:
-            link = np.uint64(way_in[np.uint64(node)])
+            path[place] = node
+            place = place - 1
+        while entry_link[np.uint64(node)] != NO_LINK:
+            link = np.uint64(entry_link[np.uint64(node)])
             node = ends[link, 0] + ends[link, 1] - node
-            total_ms, is_used[link] = total_ms + delay_ms[link], True
+            total_ms = total_ms + delay_ms[link]
+            is_used[link] = True
             mbps = rate_mbps[link, int(node == ends[link, 1])]
             least_mbps = mbps if mbps < least_mbps else least_mbps
             if place >= offsets[flow]:
-                path[place], place = node, place - 1
+                path[place] = node
+                place = place - 1
         figures[0, flow], figures[1, flow] = total_ms, least_mbps

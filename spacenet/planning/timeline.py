@@ -1,4 +1,4 @@
-"""The plan: every link and every path at every step."""
+"""This module makes the plan, which has every link and every path at every step."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -27,24 +27,25 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Timeline:
-    """A finished plan. It stores no position, delay or rate: those follow from the orbits when wanted."""
+    """This is a finished plan. Links' lengths, delays and rates are worked out from the orbits on demand."""
 
     world: World
     schedule: Schedule
     replans: Sequence[Replan]
     intended: LinkIntervals
-    """The inter-satellite links as the algorithm meant them, before any fault."""
+    """These are the inter-satellite links as the algorithm meant them, before any fault."""
     isls: LinkIntervals
     ground: LinkIntervals
     routes: Sequence[Routes]
     named_algorithm: NamedAlgorithm
     own_routing: RoutingCode | None = None
     forwarding: PlannedForwarding | None = None
-    """Under a user's next-hop function. `routes` are still the cheapest paths."""
+    """This is where a user's next-hop function takes packets. `routes` are still the cheapest paths."""
 
     def links(self, step: int) -> Links:
-        """Everything that is up at a step."""
-        scenario, position_km = self.world.scenario, self.world.position_km(step)
+        """Return all the links that are up at a step."""
+        scenario = self.world.scenario
+        position_km = self.world.position_km(step)
         conditions = self.schedule.at(self.world.times_s[step])
         isls = isl_links(scenario, self.intended.at(step), position_km)
         ground = self.world.ground_links(step, self.ground.at(step), position_km, conditions)
@@ -88,7 +89,8 @@ def make_timeline(
     estimate = estimate_plan(scenario, world.constellation, named_algorithm.name)
     estimate.require_room()
     estimate.announce()
-    code, planner = load_routing(world), IslPlanner(world, named_algorithm, progress)
+    code = load_routing(world)
+    planner = IslPlanner(world, named_algorithm, progress)
     timeline = _route_steps(
         world, schedule, planner.links_at, planner.replans, named_algorithm, None, progress
     )
@@ -96,7 +98,7 @@ def make_timeline(
 
 
 def under_routing(timeline: Timeline, routing: str, progress: Progress = no_progress) -> Timeline:
-    """The same plan for another value of `emulation.routing`, on which no link depends."""
+    """Return the same plan for another value of `emulation.routing`, on which no link depends."""
     scenario = timeline.world.scenario
     emulation = scenario.emulation.model_copy(update={"routing": routing})
     world = World(scenario.model_copy(update={"emulation": emulation}), timeline.world.constellation)
@@ -111,7 +113,7 @@ def _with_own_routing(timeline: Timeline, code: RoutingCode | None, progress: Pr
 
 
 def reroute(timeline: Timeline, schedule: Schedule, live: Bools) -> Timeline:
-    """The same topology under other faults, with only the `live` nodes to carry traffic."""
+    """Return a plan of the same topology under other faults, with only the `live` nodes to carry traffic."""
     intended = timeline.intended
     return _route_steps(
         timeline.world,
@@ -135,7 +137,8 @@ def _route_steps(
 ) -> Timeline:
     _log.info("Routing %d steps, with links by %s", len(world.times_s), named_algorithm.name)
     intended, isls, ground = IntervalRecorder(), IntervalRecorder(), IntervalRecorder()
-    routes, attached = RouteHistory(len(world.flows), len(world.nodes)), NO_LINKS
+    routes = RouteHistory(len(world.flows), len(world.nodes))
+    attached = NO_LINKS
     solver = LazyOrbits(world) if suits_lazy_orbits(world) else world
     for index, time_s in enumerate(world.times_s):
         position_km = solver.position_km(index)

@@ -1,4 +1,4 @@
-"""What the weather in force does to each ground link."""
+"""This module works out what the weather in force does to each ground link."""
 
 from collections.abc import Iterator
 
@@ -13,20 +13,24 @@ from spacenet.planning.nodes import TERMINAL, Nodes
 from spacenet.scenario.schema import Scenario
 
 ELEVATIONS_DEG = np.arange(91.0)
-_HIGHEST_GHZ = 55.0  # P.618's method is meant for no more.
-_CHECKS = 20  # Instants of a spell at which a moving station is looked at.
+_HIGHEST_GHZ = 55.0  # P.618's method is meant for frequencies up to this.
+_CHECKS = 20  # A moving station is sampled at this many instants of a spell.
 
 
 class Fading:
-    """Turns spells of weather into losses. That of rain depends on where a link points."""
+    """This turns spells of weather into losses. The loss in rain depends on where a link points."""
 
     def __init__(self, scenario: Scenario, nodes: Nodes, motion: Motion) -> None:
-        self._scenario, self._nodes, self._motion = scenario, nodes, motion
+        self._scenario = scenario
+        self._nodes = nodes
+        self._motion = motion
 
     def of_links(
         self, time_s: float, ends: Ints, position_km: Floats, conditions: Conditions
     ) -> tuple[Floats, Floats]:
-        """For (satellite, station) links: the loss in dB, and the share that is then left of the rate."""
+        """Return each (satellite, station) link's loss in dB, and the share of the resulting rate
+        it keeps.
+        """
         loss_db, share = np.zeros(len(ends)), np.ones(len(ends))
         for station, spell in conditions.weather.items():
             rows = np.flatnonzero(ends[:, 1] == station)
@@ -40,7 +44,7 @@ class Fading:
         return loss_db, share
 
     def by_elevation_db(self, spell: Weather) -> Floats:
-        """The loss at each of `ELEVATIONS_DEG`, with a row for each of some instants through the spell."""
+        """Return the loss at each of `ELEVATIONS_DEG`, with a row for each sampled instant of the spell."""
         return np.array([self._of_rain(spell, at_s, ELEVATIONS_DEG)[0] for at_s in self._instants_s(spell)])
 
     def warnings(self, spells: tuple[Weather, ...]) -> Iterator[str]:
@@ -55,7 +59,11 @@ class Fading:
             yield f"The loss in rain is rough: P.618 holds to {_HIGHEST_GHZ:g} GHz, not {frequency_ghz:g}."
 
     def _of_rain(self, spell: Weather, time_s: float, elevation_deg: Floats) -> tuple[Floats, float]:
-        radio, depth_km = self._scenario.radio, self._depth_km(spell, time_s)
+        """Return the loss in dB at each elevation, and the share of its rate that a measured
+        terminal keeps.
+        """
+        radio = self._scenario.radio
+        depth_km = self._depth_km(spell, time_s)
         path = rain.RainPath(
             radio.frequency_ghz, radio.polarisation_tilt_deg, self._place(spell, time_s)[0], depth_km
         )
@@ -66,7 +74,8 @@ class Fading:
             or depth_km <= 0
         ):
             return loss_db, 1.0
-        # The curve holds the loss of the rain that was measured. Only what heavier rain adds is left to ITU.
+        # The measured curve already includes the loss of rain up to the heaviest that was measured. ITU's
+        # formula gives only what heavier rain adds.
         measured_db = path.loss_db(min(spell.rain_mm_h, rain.HEAVIEST_MEASURED_MM_H), elevation_deg)
         return np.maximum(loss_db - measured_db, 0), rain.terminal_rate_factor(spell.rain_mm_h)
 

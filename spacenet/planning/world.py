@@ -1,4 +1,4 @@
-"""A scenario with its satellites and stations in place: it can work out any one step."""
+"""A world is a scenario with its satellites and stations in place, which can work out any one step."""
 
 import math
 from collections.abc import Callable
@@ -29,24 +29,24 @@ _NO_FIBRE = Links(NO_LINKS, np.empty(0), np.empty((0, 2)), np.empty(0))
 
 @dataclass(frozen=True)
 class Geometry:
-    """A step before faults and routing: the costly part, which holds however many faults are tried on it."""
+    """This is a step before faults and routing. It is the costly part, and can be reused for any faults."""
 
     step: int
     position_km: Floats
-    """Earth-fixed, a row per node."""
+    """These are the Earth-fixed positions, with a row for each node."""
     isls: Links
     sky: Sky
     stations: Ints
 
     @cached_property
     def overhead(self) -> Ints:
-        """Every (satellite, station) that could be a ground link."""
+        """Return every (satellite, station) that could be a ground link."""
         return self.sky.overhead(self.stations)
 
 
 @dataclass(frozen=True)
 class RoutedStep:
-    """A step after faults and routing: the links that are up, and the flows' paths over them."""
+    """This is a step after faults and routing: the links that are up, and the flows' paths over them."""
 
     isls: Links
     ground: Links
@@ -59,7 +59,7 @@ class RoutedStep:
 
 
 class World:
-    """A scenario with its nodes numbered and placed, which can work out any one step."""
+    """This is a scenario with its nodes numbered and placed, which can work out any one step."""
 
     def __init__(self, scenario: Scenario, constellation: Constellation) -> None:
         self.scenario = scenario
@@ -68,22 +68,23 @@ class World:
         steps = max(1, math.ceil(scenario.duration_s / scenario.step_s - 1e-9))
         self.times_s: Floats = np.round(np.arange(steps) * scenario.step_s, 9)
         self.flows = _flow_ends(scenario, self.nodes)
-        """The (source, destination) nodes of each flow: stations or satellites."""
+        """These are the (source, destination) nodes of each flow, which are stations or satellites."""
         self.motion = Motion(scenario, constellation.start, float(self.times_s[-1]))
         self.sites = _sites(scenario, self.motion.places_at(0.0))
-        """At the start. Some may move, so a later position comes from `sites_at`."""
+        """These are the places at the start. Some may move, so a later position comes from `sites_at`."""
         self._moved_sites = lru_cache(maxsize=16)(self._move_sites)
         self.fading = Fading(scenario, self.nodes, self.motion)
-        self._is_plain, is_pop = self.nodes.has_role(STATION), self.nodes.has_role(POP)
+        self._is_plain = self.nodes.has_role(STATION)
+        is_pop = self.nodes.has_role(POP)
         self._with_antenna = self.nodes.satellites + np.flatnonzero(~is_pop[self.nodes.satellites :])
         self.segment: GroundSegment | None = None
-        """Only if there are gateways, or stations with a role."""
-        if scenario.gateways or any(one.role for one in scenario.stations.values()):
+        """This is None unless there are gateways, or stations with a role."""
+        if scenario.gateways or any(station.role for station in scenario.stations.values()):
             self.segment = GroundSegment(scenario, self.nodes, constellation, self.sites_at)
 
     @property
     def notes(self) -> list[str]:
-        """What was decided for the user while reading the inputs, such as which city a name means."""
+        """Return what was decided for the user while reading the inputs, such as which city a name means."""
         return [
             *self.scenario.notes,
             *self.constellation.notes,
@@ -100,7 +101,7 @@ class World:
         ]
 
     def step_at(self, time_s: float) -> int:
-        """The step in force at a time."""
+        """Return the step that is in force at a time."""
         return max(0, int(np.searchsorted(self.times_s, time_s + 1e-9)) - 1)
 
     def sites_at(self, time_s: float) -> Sites:
@@ -112,7 +113,7 @@ class World:
         return replace(self.sites, position_km=position_km, zenith=zenith_ecef(lat_deg, lon_deg))
 
     def position_km(self, step: int) -> Floats:
-        """Earth-fixed, a row per node."""
+        """Return the Earth-fixed positions at a step, with a row for each node."""
         return np.concatenate(
             (
                 self.constellation.position_ecef_km(self.times_s[step]),
@@ -121,11 +122,13 @@ class World:
         )
 
     def node_path(self, routes: Routes, flow: int) -> tuple[int, ...]:
-        """A flow's whole path, with both of its ends. Empty if it has none."""
+        """Return a flow's whole path, with both of its ends, or an empty tuple if it has none."""
         return self.with_ends(routes.path(flow), flow)
 
     def with_ends(self, satellites: tuple[int, ...], flow: int) -> tuple[int, ...]:
-        """Adds a flow's stations to the satellites of its path. An end in orbit is among those already."""
+        """Return the satellites of a flow's path with its stations added. An end in orbit is there
+        already.
+        """
         if not satellites:
             return ()
         first, last = ([end] if self.nodes.is_station(end) else [] for end in self.flows[flow].tolist())
@@ -142,8 +145,9 @@ class World:
         links = ground_links(self.scenario, ends, position_km, loss_db, share)
 
         def weather_share(rows: Ints) -> Floats:
-            """What the weather leaves of the link model's rate."""
-            model, length_km = link_model(self.scenario, "ground"), links.length_km[rows]
+            """Return the share of the link model's rate that the weather leaves."""
+            model = link_model(self.scenario, "ground")
+            length_km = links.length_km[rows]
             return (
                 share[rows, None]
                 * model.rate_mbps(length_km, loss_db[rows])
@@ -155,12 +159,14 @@ class World:
         return links
 
     def fibre(self, conditions: Conditions) -> Links:
-        """The links between PoPs and gateways that are up."""
+        """Return the links between PoPs and gateways that are up."""
         fibre = self.segment.fibre if self.segment else _NO_FIBRE
         return fibre.only(conditions.unaffected(fibre.ends)) if conditions.failed else fibre
 
     def chooser(self, step: int, isls: Links, usable: Links, previous: Ints) -> Callable[[Links], Ints]:
-        """A function from some of the `usable` ground links to the rows that their stations route over."""
+        """Return a function that takes some of the `usable` ground links, and gives the rows to
+        route over.
+        """
         if not (segment := self.segment):
             return lambda links: attach(self.scenario.ground.selection, links.ends, links.length_km, previous)
         leads_on = segment.leads_on(isls, usable)
@@ -169,7 +175,10 @@ class World:
     def working_links(
         self, geometry: Geometry, conditions: Conditions, flows: Ints | None = None
     ) -> tuple[Links, Links]:
-        """The links in orbit that are up, and the ground links that all but idle stations may choose from."""
+        """Return the links in orbit that are up, and the ground links that stations may choose from.
+
+        Idle stations, which have no role and are no flow's end, are left out.
+        """
         is_idle = self._is_idle(self.flows if flows is None else flows)
         overhead = geometry.sky.overhead(geometry.stations[~is_idle[geometry.stations]])
         return _working(geometry.isls, conditions), self._usable(geometry, conditions, overhead, None)
@@ -187,7 +196,9 @@ class World:
         flows = self.flows if flows is None else flows
         isls, usable = self.working_links(geometry, conditions, flows)
         choose = self.chooser(geometry.step, isls, usable, previous_ground)
-        carrying, usable, fibre = (_among(one, live) for one in (isls, usable, self.fibre(conditions)))
+        carrying = _among(isls, live)
+        usable = _among(usable, live)
+        fibre = _among(self.fibre(conditions), live)
 
         def find(ground: Links, is_used: Bools | None = None) -> Routes:
             links = carrying.joined(ground.joined(fibre) if len(fibre) else ground)
@@ -205,7 +216,7 @@ class World:
         return RoutedStep(isls, ground, fibre, routes)
 
     def _is_idle(self, flows: Ints) -> Bools:
-        """For each node, whether it is a station with no role that is no flow's end."""
+        """Return, for each node, whether it is a station with no role that is no flow's end."""
         is_idle = self._is_plain.copy()
         is_idle[flows] = False
         return is_idle
@@ -217,19 +228,26 @@ class World:
     def _idle_links(
         self, geometry: Geometry, conditions: Conditions, idle: Ints, previous: Ints, live: Bools | None
     ) -> Links:
-        """Stations on no path can be many. Each lists its whole sky only if its first choice is down."""
+        """Return the ground link of each idle station that has one.
+
+        Idle stations can be many, so each lists its whole sky only if its first choice is down.
+        """
         selection = "longest" if self.scenario.ground.selection == "longest" else "nearest"
         held = np.full(len(self.nodes), NO_SATELLITE)
         if selection == "longest":
             held[previous[:, 1]] = previous[:, 0]
         satellite = geometry.sky.nearest(idle, held[idle])
-        wanted = kept_rows(np.column_stack((satellite, idle)), satellite != NO_SATELLITE)
-        links = self._usable(geometry, conditions, wanted, live)
-        if len(links) == len(wanted):
+        first_choices = kept_rows(np.column_stack((satellite, idle)), satellite != NO_SATELLITE)
+        links = self._usable(geometry, conditions, first_choices, live)
+        if len(links) == len(first_choices):
             return links
-        overhead = geometry.sky.overhead(np.setdiff1d(wanted[:, 1], links.ends[:, 1], assume_unique=True))
-        others = self._usable(geometry, conditions, overhead, live)
-        return links.joined(others.only(attach(selection, others.ends, others.length_km, previous)))
+        overhead = geometry.sky.overhead(
+            np.setdiff1d(first_choices[:, 1], links.ends[:, 1], assume_unique=True)
+        )
+        alternatives = self._usable(geometry, conditions, overhead, live)
+        return links.joined(
+            alternatives.only(attach(selection, alternatives.ends, alternatives.length_km, previous))
+        )
 
 
 def _working(links: Links, conditions: Conditions) -> Links:
@@ -241,16 +259,19 @@ def _among(links: Links, live: Bools | None) -> Links:
 
 
 def _sites(scenario: Scenario, places: Floats) -> Sites:
-    stations, usual_deg = scenario.places.values(), scenario.ground.min_elevation_deg
+    stations = scenario.places.values()
+    usual_deg = scenario.ground.min_elevation_deg
     lat_deg, lon_deg, height_m = places.T
-    mask_deg = [usual_deg if one.min_elevation_deg is None else one.min_elevation_deg for one in stations]
+    mask_deg = [
+        usual_deg if station.min_elevation_deg is None else station.min_elevation_deg for station in stations
+    ]
     position_km = geodetic_to_ecef_km(lat_deg, lon_deg, height_m / 1000)
     max_range_km = scenario.effective_ground.max_range_km or math.inf
     return Sites(position_km, zenith_ecef(lat_deg, lon_deg), np.array(mask_deg), max_range_km)
 
 
 def _flow_ends(scenario: Scenario, nodes: Nodes) -> Ints:
-    if scenario.flows is None and not any(one.role for one in scenario.stations.values()):
+    if scenario.flows is None and not any(station.role for station in scenario.stations.values()):
         return np.column_stack(np.triu_indices(len(scenario.stations), 1)).astype(np.int64) + nodes.satellites
     flows: dict[tuple[int, int], None] = {}
     for index, (source, destination) in enumerate(scenario.flow_pairs):
@@ -273,7 +294,9 @@ def _flow_ends(scenario: Scenario, nodes: Nodes) -> Ints:
 
 
 def _in_use(usable: Links, is_used: Bools) -> Links:
-    """The ground links that paths begin or end on; a station on no path keeps its nearest satellite."""
+    """Return the ground links that paths begin or end on. A station on no path keeps its nearest
+    satellite.
+    """
     spare = np.flatnonzero(~np.isin(usable.ends[:, 1], usable.ends[is_used, 1]))
     if len(spare):
         is_used[spare[attach("nearest", usable.ends[spare], usable.length_km[spare], NO_LINKS)]] = True

@@ -1,1 +1,1 @@
-"""Algorithms that choose inter-satellite links, and the validator that they all pass through."""
+"""This package holds the algorithms that choose inter-satellite links, and the validator of their output."""

@@ -1,4 +1,4 @@
-"""The paper's Greedy baseline: Eq. 13 at the instant of the re-plan, with no look ahead."""
+"""Greedy is the paper's baseline. It scores pairs by Eq. 13 at the re-plan, and does not look ahead."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""`algorithm: file`: the links of Hypatia's isls.txt, or of a run folder's isls.csv."""
+"""`algorithm: file` takes its links from Hypatia's isls.txt, or from a run folder's isls.csv."""
 
 import contextlib
 import math
@@ -25,22 +25,23 @@ _OTHER_HEADERS = ({"a", "b"}, {"source", "target"}, {"source", "destination"}, {
 _REMARK = re.compile(r"^([^#\n\d]*+\d[^#\n]*+)(#[^,;\t|\n]*+).*", re.MULTILINE)
 
 _Link = tuple[int, int, int, float, float]
-"""Line number, both ends, start and end."""
+"""A row of the file gives its line number, the link's two ends, and its start and end in seconds."""
 
 
 class LinkFile:
-    """The algorithm that takes its links from a file."""
+    """This algorithm takes its links from a file."""
 
     def __init__(self, path: Path) -> None:
         self._notes: list[str] = []
         table = _find_table(path, self._notes)
-        self._source, self._by_number = table.source, _is_header(table.start.cells)
+        self._source = table.source
+        self._by_number = _is_header(table.start.cells)
         self._rows = list(map(_timed_link if self._by_number else _hypatia_link, table))
         # A run may have had no links at all.
         if not (self._rows or is_stored(path)):
             raise InputError(f"{table.source}: has a header but holds no links. Add a row for each.")
         self.links = ReservedLinks.always(np.empty((0, 2), np.int64))
-        """All of the file, once `match` has found its satellites."""
+        """This holds all of the file's links, once `match` has found their satellites."""
 
     def __call__(self, window: Window) -> ReservedLinks:
         if window.time_s == 0:
@@ -52,7 +53,7 @@ class LinkFile:
         return self.links.between(window.time_s, window.time_s + window.settings.interval_s)
 
     def match(self, constellation: Constellation) -> None:
-        """Find each end's satellite. A link to one that the run dropped is left out."""
+        """Find the satellite at each end of each link. Leave out links to satellites that the run dropped."""
         names = constellation.numbers if self._by_number else constellation.file_position
         index = {name: satellite for satellite, name in enumerate(names.tolist())}
         dropped = sum(constellation.dropped.values())
@@ -73,11 +74,11 @@ class LinkFile:
             window.note(f"{note}.")
         if left_out := len(self._rows) - len(self.links.links):
             window.note(f"{left_out:,} of the file's links end at satellites that this run does not use.")
-        first = self.links.merged().at(0.0)
-        up = is_feasible(window.position_km(0.0), first, window.settings.max_range_km)
-        if not up.all():
+        links_at_start = self.links.merged().at(0.0)
+        is_up = is_feasible(window.position_km(0.0), links_at_start, window.settings.max_range_km)
+        if not is_up.all():
             window.note(
-                f"{(~up).sum():,} of the file's {len(first):,} links are down at the start: "
+                f"{(~is_up).sum():,} of the file's {len(links_at_start):,} links are down at the start: "
                 "out of sight or out of range."
             )
 
@@ -168,7 +169,7 @@ def _ends(row: Row, a: str, b: str) -> tuple[int, int]:
 
 
 def _satellite(row: Row, text: str) -> int:
-    """pandas writes a column of whole numbers as 1.0 once it has held a gap."""
+    """Return the whole number in a cell. pandas writes 1 as 1.0 in a column that has ever had a gap."""
     with contextlib.suppress(ValueError):
         if (number := row.parse_number(text)).is_integer() and 0 <= number < 2**53:
             return int(number)

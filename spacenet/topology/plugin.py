@@ -1,4 +1,4 @@
-"""A user's own algorithm, written `file.py:function`."""
+"""This module runs a user's own algorithm, which a scenario names as `file.py:function`."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +9,7 @@ from spacenet.topology.window import Window
 
 
 class Plugin(UserCode):
-    """A user's algorithm, loaded afresh for each run so that its globals last for that run alone."""
+    """This is a user's algorithm. It is loaded afresh for each run, so its globals last for one run."""
 
     def __init__(self, path: Path, function: str) -> None:
         super().__init__(path, function, "algorithm", "window")

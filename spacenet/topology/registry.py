@@ -1,4 +1,4 @@
-"""Finds the algorithm that a scenario names."""
+"""This module finds the algorithm that a scenario names."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +14,11 @@ from spacenet.topology.window import Algorithm
 
 
 def _grid(pattern: str) -> Algorithm:
-    """Imported only when wanted, as is the spanner: SciPy would add a third of a second to every plan."""
+    """Return a new grid algorithm.
+
+    The grids and the spanner are imported only when they are wanted, because importing SciPy would add a
+    third of a second to every plan.
+    """
     from spacenet.topology.grids.grid import Grid, cross_steps, plus_steps
     from spacenet.topology.grids.motif import motif_steps
 
@@ -35,13 +39,14 @@ BUILT_IN: dict[str, Callable[[], Algorithm]] = {
     "motif": lambda: _grid("motif"),
     "spanner": _spanner,
 }
-"""Each makes an algorithm for one run, because some remember things from one re-plan to the next."""
+"""Each function makes an algorithm for one run, because some algorithms keep state between re-plans."""
 NAMES = (*BUILT_IN, "file", "none")
-"""With the two that a comparison runs only when asked."""
+"""The names include `file` and `none`, which a comparison runs only when asked to."""
 
 
 def find_algorithm(scenario: Scenario) -> Algorithm:
-    name, path = scenario.topology.algorithm, scenario.topology.path
+    name = scenario.topology.algorithm
+    path = scenario.topology.path
     if name in BUILT_IN:
         return BUILT_IN[name]()
     if name == "none":
@@ -58,7 +63,7 @@ def find_algorithm(scenario: Scenario) -> Algorithm:
 
 
 def algorithm_name(algorithm: Algorithm) -> str:
-    """For an algorithm that came as a callable, or from a file whose folder is of no interest."""
+    """Return the name of a user's algorithm: `file.py:function` without the folder, or `python:name`."""
     if isinstance(algorithm, Plugin):
         return f"{algorithm.path.name}:{algorithm.function}"
     return f"python:{getattr(algorithm, '__name__', type(algorithm).__name__)}"

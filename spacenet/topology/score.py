@@ -1,4 +1,4 @@
-"""The worth of a link by the paper's Eq. 11 to 13."""
+"""This module scores a link by the paper's Eq. 11 to 13."""
 
 from typing import NamedTuple
 
@@ -11,19 +11,19 @@ from spacenet.scenario.network import Radio, Topology, Weights
 def link_score(
     weights: Weights, rate_mbps: Floats, length_km: Floats, max_rate_mbps: float, max_length_km: float
 ) -> Floats:
-    """Eq. 13 without its churn term. Latency is length over c, so lengths give the same ratio."""
+    """Return Eq. 13 without its churn term. Latency is length over c, so lengths give the same ratio."""
     rate_share = rate_mbps / max_rate_mbps if max_rate_mbps > 0 else rate_mbps
     latency_share = length_km / max_length_km if max_length_km > 0 else length_km
     return weights.capacity * rate_share + weights.latency * (1 - latency_share)
 
 
 def churn_bonus(settings: Topology) -> float:
-    """Eq. 13's reward for a link that is already there. Rounding must not turn it into a penalty."""
+    """Return Eq. 13's reward for a link that already exists. Rounding never makes it negative."""
     return max(0.0, 1 - settings.weights.capacity - settings.weights.latency) / settings.ports
 
 
 class ScoreScale(NamedTuple):
-    """The parameters and running maxima of Eq. 13, in a form that compiled code takes."""
+    """This holds the parameters and running maxima of Eq. 13, in a form that compiled code accepts."""
 
     max_range_km: float
     bandwidth_mhz: float
@@ -34,11 +34,11 @@ class ScoreScale(NamedTuple):
     max_rate_mbps: float = 0.0
     max_length_km: float = 0.0
     fixed_rate_mbps: float = 0.0
-    """A laser's. With 0, the rate is the radio's."""
+    """This is a laser's rate. If it is 0, the radio's link budget gives the rate."""
 
 
 def first_scale(settings: Topology, radio: Radio) -> ScoreScale:
-    """Before any slot, when both maxima of Eq. 12 are zero."""
+    """Return the scale before the first slot, when both maxima of Eq. 12 are zero."""
     link = (settings.max_range_km, radio.bandwidth_mhz, isl_snr_at_1_km(radio))
     weights = (settings.weights.capacity, settings.weights.latency, churn_bonus(settings))
     return ScoreScale(*map(float, link + weights))
@@ -53,7 +53,7 @@ def pair_rate_mbps(scale: ScoreScale, length_km: float) -> float:
 
 @inlined
 def pair_score(scale: ScoreScale, length_km: float) -> float:
-    """`link_score` of one pair. It never rises with length."""
+    """Return the `link_score` of one pair. The score never rises with length."""
     rate_share = pair_rate_mbps(scale, length_km) / scale.max_rate_mbps if scale.max_rate_mbps > 0 else 0.0
     latency_share = length_km / scale.max_length_km if scale.max_length_km > 0 else 0.0
     return scale.capacity_weight * rate_share + scale.latency_weight * (1 - latency_share)

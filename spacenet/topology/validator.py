@@ -1,4 +1,7 @@
-"""The paper's constraints C1 to C4 and the slew limit, checked on whatever any algorithm returns."""
+"""This module checks whatever an algorithm returns against the paper's constraints and the slew limit.
+
+The constraints are C1 (ports), C2 (duplex), C3 (line of sight) and C4 (range).
+"""
 
 import math
 import reprlib
@@ -13,31 +16,36 @@ from spacenet.errors import InputError
 from spacenet.links.sight import ATMOSPHERE_RADIUS_KM, measure_links
 from spacenet.topology.window import ReservedLinks, Window
 
-_WANTED = "Return pairs of satellite indices, such as [(0, 1), (1, 2)]"
+_ADVICE = "Return pairs of satellite indices, such as [(0, 1), (1, 2)]"
 
 
 def validated(chosen: object, window: Window) -> ReservedLinks:
-    """The links in order, each once.
+    """Return an algorithm's links in order, each once. Raise InputError if they break a constraint.
 
     A pair stands for both directions, so giving it either way round, or both, is one duplex link (C2).
     Plain pairs must be feasible now. Links with times of their own are down whenever they are not.
     A link has its ports from when it begins to point, so C1 counts it before it carries anything.
     """
-    given, plain = (chosen, chosen.links[:0]) if isinstance(chosen, ReservedLinks) else _read(chosen, window)
-    held = given.merged()
-    for row in np.flatnonzero(held.links[:, 0] == held.links[:, 1]):
-        raise _broken(window, held.links[row], "C2 (duplex): a link joins two different satellites")
-    plain = links_from_keys(np.unique(link_keys(np.sort(plain, axis=1))))
-    _check_sight(plain, window)
-    _check_slew(plain, window)
-    _check_ports(held, window)
-    return held
+    given, plain_pairs = (
+        (chosen, chosen.links[:0]) if isinstance(chosen, ReservedLinks) else _read(chosen, window)
+    )
+    reserved = given.merged()
+    for row in np.flatnonzero(reserved.links[:, 0] == reserved.links[:, 1]):
+        raise _constraint_error(
+            window, reserved.links[row], "C2 (duplex): a link joins two different satellites"
+        )
+    plain_pairs = links_from_keys(np.unique(link_keys(np.sort(plain_pairs, axis=1))))
+    _check_sight(plain_pairs, window)
+    _check_slew(plain_pairs, window)
+    _check_ports(reserved, window)
+    return reserved
 
 
 def _read(chosen: object, window: Window) -> tuple[ReservedLinks, Ints]:
-    """All the links, and those of them that came as plain pairs.
+    """Return all the links that an algorithm chose, and those of them that came as plain pairs.
 
-    Strict, because NumPy would turn 1.7 into satellite 1, -1 into the last one, and triples into pairs.
+    This is strict, because NumPy would turn 1.7 into satellite 1, -1 into the last one, and triples into
+    pairs.
     """
     if isinstance(chosen, np.ndarray) and chosen.dtype.kind in "iu" and chosen.shape[1:] == (2,):
         outside = ((chosen < 0) | (chosen >= window.satellites)).any(axis=1)
@@ -47,7 +55,7 @@ def _read(chosen: object, window: Window) -> tuple[ReservedLinks, Ints]:
     if isinstance(chosen, np.ndarray):
         chosen = chosen.tolist()
     if not isinstance(chosen, Iterable) or isinstance(chosen, str | bytes):
-        raise _error(window, f"it returned {reprlib.repr(chosen)}. {_WANTED}")
+        raise _error(window, f"it returned {reprlib.repr(chosen)}. {_ADVICE}")
     pairs, spans_s, is_plain = [], [], []
     for item in chosen:
         is_collection = isinstance(item, Iterable) and not isinstance(item, str | bytes | Mapping)
@@ -74,7 +82,7 @@ def _as_span_s(item: object, start_s: object, end_s: object, *, window: Window) 
 
 def _as_pair(item: object, ends: list[Any], window: Window) -> list[int]:
     if len(ends) != 2 or not all(isinstance(end, Integral) and not isinstance(end, bool) for end in ends):
-        raise _error(window, f"{reprlib.repr(item)} is not a pair of whole numbers. {_WANTED}")
+        raise _error(window, f"{reprlib.repr(item)} is not a pair of whole numbers. {_ADVICE}")
     a, b = map(int, ends)
     if not (0 <= a < window.satellites and 0 <= b < window.satellites):
         raise _error(
@@ -102,32 +110,34 @@ def _check_sight(links: Ints, window: Window) -> None:
                 f"C4 (range): it is {length_km[row]:,.0f} km long "
                 f"and topology.max_range_km, or a laser's range_km, is {max_range_km:g}"
             )
-        raise _broken(window, links[row], "; and ".join(faults))
+        raise _constraint_error(window, links[row], "; and ".join(faults))
 
 
 def _check_slew(links: Ints, window: Window) -> None:
     for link in links[~window.can_track(window.time_s, links)]:
-        rate = window.slew_deg_per_s(window.time_s, link[None])[0]
+        rate_deg_per_s = window.slew_deg_per_s(window.time_s, link[None])[0]
         limit = f"topology.max_slew_deg_per_s is {window.settings.max_slew_deg_per_s:g}"
-        raise _broken(window, link, f"the slew limit: a terminal must turn at {rate:.3g}°/s and {limit}")
+        raise _constraint_error(
+            window, link, f"the slew limit: a terminal must turn at {rate_deg_per_s:.3g}°/s and {limit}"
+        )
 
 
-def _check_ports(held: ReservedLinks, window: Window) -> None:
-    """Count each satellite's links through time. A port that is freed can be taken at the same instant."""
-    satellite = np.tile(held.links.ravel(), 2)
-    time_s = np.repeat(np.concatenate((held.start_s, held.end_s)), 2)
-    change = np.repeat([1, -1], held.links.size)
+def _check_ports(reserved: ReservedLinks, window: Window) -> None:
+    """Check that no satellite ever has more links than ports. A freed port can be reused at once."""
+    satellite = np.tile(reserved.links.ravel(), 2)
+    time_s = np.repeat(np.concatenate((reserved.start_s, reserved.end_s)), 2)
+    change = np.repeat([1, -1], reserved.links.size)
     order = np.lexsort((change, time_s, satellite))
     ports = window.settings.ports
     for event in order[np.cumsum(change[order]) > ports]:
         when_s = max(window.time_s, float(time_s[event]))
-        count = int((held.at(when_s) == satellite[event]).sum())
+        count = int((reserved.at(when_s) == satellite[event]).sum())
         number = window.constellation.numbers[satellite[event]]
         detail = f"C1 (ports): satellite {number} has {count} links and topology.ports is {ports}"
-        raise _broken(window, held.links[event // 2], detail, when_s)
+        raise _constraint_error(window, reserved.links[event // 2], detail, when_s)
 
 
-def _broken(window: Window, link: Ints, constraint: str, time_s: float | None = None) -> InputError:
+def _constraint_error(window: Window, link: Ints, constraint: str, time_s: float | None = None) -> InputError:
     a, b = window.constellation.numbers[link]
     return _error(window, f"link {a}:{b} (indices {link[0]} and {link[1]}) breaks {constraint}", time_s)
 

@@ -1,4 +1,4 @@
-"""DoTD (Ron et al.), as docs/reference/model.md reads it."""
+"""This package implements DoTD (Ron et al.), as docs/reference/model.md describes it."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from spacenet.topology.window import Window
 
 
 def dotd(window: Window) -> Ints:
+    """Return the best links among the pairs that stay feasible in every slot up to the horizon."""
     if not must_list_pairs(window.settings, window.link_model):
         return best_lasting_links(play_slots(window), window.settings.ports)
     pairs, score = listed_window_scores(window)
@@ -22,28 +23,31 @@ def dotd(window: Window) -> Ints:
 
 
 def must_list_pairs(settings: Topology, model: LinkModel | None) -> bool:
-    """`listed` says why."""
+    """Return whether the settings rule out the quick search. The header of listed.py gives the reasons."""
     return settings.max_slew_deg_per_s is not None or not isinstance(model, RadioLink | LaserLink | None)
 
 
 def play_slots(window: Window) -> Slots:
-    """Chooses the links of each slot in turn, and keeps what the window's scores follow from."""
-    satellites, ports, times_s = window.satellites, window.settings.ports, window.slot_times_s
-    scale, history = first_scale(window.settings, window.radio), np.zeros(satellites)
+    """Choose the links of each slot in turn, and return what is needed to score pairs over the window."""
+    satellites = window.satellites
+    ports = window.settings.ports
+    times_s = window.slot_times_s
+    scale = first_scale(window.settings, window.radio)
+    history = np.zeros(satellites)
     if isinstance(window.link_model, LaserLink):
         scale = scale._replace(fixed_rate_mbps=window.link_model.fixed_mbps)
-    linked, shape = partner_table(window.links_in_force, satellites), (len(times_s), satellites)
+    linked = partner_table(window.links_in_force, satellites)
+    shape = (len(times_s), satellites)
     partners = np.full((*shape, max(ports, linked.shape[1])), NOBODY, np.int32)
     slots = Slots(np.empty((*shape, 3)), np.empty(shape), partners, np.empty((len(times_s), 2)), scale)
     for slot, time_s in enumerate(times_s):
         window.progress("slots", slot, len(times_s))
         position_km = window.position_km(time_s)
         scale = with_maxima(scale, position_km)
-        slots.position_km[slot], slots.history[slot] = position_km, history
-        slots.maxima[slot], partners[slot, :, : linked.shape[1]] = (
-            (scale.max_rate_mbps, scale.max_length_km),
-            linked,
-        )
+        slots.position_km[slot] = position_km
+        slots.history[slot] = history
+        slots.maxima[slot] = (scale.max_rate_mbps, scale.max_length_km)
+        partners[slot, :, : linked.shape[1]] = linked
         links, worth = link_slot(position_km, scale, linked, history, ports)
         # Eq. 16: each end gains the link's worth and the history of the other end.
         alpha = worth[:, None] + history[links[:, ::-1]]

@@ -1,4 +1,4 @@
-"""DoTD's last step: the best of the pairs that stay feasible through a whole window get the ports.
+"""In DoTD's last step, the best of the pairs that stay feasible through a whole window get the ports.
 
 A pair's score needs a logarithm in every slot, and few pairs can win. So each pair first gets a ceiling, a
 quick bound from above. Its true score is worked out only if both of its ends are still free when the search,
@@ -22,46 +22,53 @@ from spacenet.topology.matching import batch_threshold
 from spacenet.topology.score import ScoreScale, pair_score
 
 _UNITS_PER_WORTH = 1 << 29
-"""Of a mean worth. The sum is of integers, because the compiler may reorder those into vector registers."""
+"""A mean worth of 1 is this many integer units. Worths are summed as integers, because the compiler may
+reorder a sum of integers to use vector registers.
+"""
 _MOST_SNR = 1e30
-"""At 1 km. At a metre, this still fits single precision."""
+"""This caps the SNR at 1 km, so that the SNR at a metre still fits single precision."""
 _LANES = 16
 """Slots are padded to a multiple of this, so that none is left over for a slow scalar loop."""
 
 
 class Slots(NamedTuple):
-    """What DoTD knew as it entered each slot of a window. The first index of each array is the slot."""
+    """This is what DoTD knew as it entered each slot of a window. Each array is indexed by slot first."""
 
     position_km: Floats
     history: Floats
     linked_before: NDArray[np.int32]
-    """Partner tables. The first holds the links in force."""
+    """These are the partner tables of the preceding slots. The first holds the links in force."""
     maxima: Floats
-    """The highest rate and the greatest length so far."""
+    """These are the highest rate and the greatest length so far."""
     scale: ScoreScale
 
 
 def best_lasting_links(slots: Slots, ports: int) -> Ints:
-    """What `best_first` would choose from the `window_score` of every pair."""
+    """Return the links that `best_first` would choose from the `window_score` of every pair."""
     ends_km = [slots.position_km[slot] for slot in {0, len(slots.history) - 1}]
     pairs = candidate_pairs(ends_km, slots.scale.max_range_km)
-    ceiling, free = ceilings(slots, pairs), np.full(slots.history.shape[1], ports, np.int64)
-    batch, chosen = len(free) * ports, [pairs[:0].copy()]
+    ceiling = ceilings(slots, pairs)
+    free_ports = np.full(slots.history.shape[1], ports, np.int64)
+    batch = len(free_ports) * ports
+    chosen = [pairs[:0].copy()]
     while len(pairs):
         least = batch_threshold(ceiling, batch) if len(pairs) > batch else -math.inf
         best = np.flatnonzero(ceiling >= least)
         best = best[np.argsort(-ceiling[best])]
         linked = np.empty_like(best)
-        chosen.append(pairs[linked[: _link_best(slots, pairs, ceiling, best, least, free, linked)]])
-        count = _keep_waiting(pairs, ceiling, free)
+        chosen.append(pairs[linked[: _link_best(slots, pairs, ceiling, best, least, free_ports, linked)]])
+        count = _keep_waiting(pairs, ceiling, free_ports)
         pairs, ceiling, batch = pairs[:count], ceiling[:count], 2 * batch
     return links_from_keys(np.sort(link_keys(np.concatenate(chosen))))
 
 
 @compiled
 def window_score(slots: Slots, a: int, b: int) -> float:
-    """The higher of a pair's two mean α, and any bonus for being in force. NaN if it is ever infeasible."""
-    low_sees = high_sees = 0.0
+    """Return the higher of the mean α as seen from each end, plus any bonus for being in force.
+
+    The score is NaN if the pair is infeasible in any slot.
+    """
+    alpha_from_a = alpha_from_b = 0.0
     for slot in range(len(slots.history)):
         scale = _scale_in(slots, slot)
         length_km = feasible_length_km(slots.position_km[slot], a, b, scale.max_range_km)
@@ -70,9 +77,9 @@ def window_score(slots: Slots, a: int, b: int) -> float:
         worth = pair_score(scale, length_km)
         if are_partners(slots.linked_before[slot], a, b):
             worth += scale.churn_bonus
-        low_sees += worth + slots.history[slot, b]
-        high_sees += worth + slots.history[slot, a]
-    score = (low_sees if low_sees > high_sees else high_sees) / len(slots.history)
+        alpha_from_a += worth + slots.history[slot, b]
+        alpha_from_b += worth + slots.history[slot, a]
+    score = (alpha_from_a if alpha_from_a > alpha_from_b else alpha_from_b) / len(slots.history)
     return score + slots.scale.churn_bonus if are_partners(slots.linked_before[0], a, b) else score
 
 
@@ -87,42 +94,46 @@ def _scale_in(slots: Slots, slot: int) -> ScoreScale:
 
 @compiled
 def _link_best(
-    slots: Slots, pairs: Ints, ceiling: Floats, rows: Ints, least: float, free: Ints, linked: Ints
+    slots: Slots, pairs: Ints, ceiling: Floats, rows: Ints, least: float, free_ports: Ints, linked: Ints
 ) -> int:
-    """Settles, best first, those of `rows` that score at least `least`. Returns how many are `linked`.
+    """Settle the `rows` that score at least `least`, best first. Return how many are put in `linked`.
 
     `rows` is in order of ceiling. A settled pair's ceiling becomes NaN, and that of any other its true score.
     """
-    scored, count = [(0.0, 0)][:0], 0
+    scored = [(0.0, 0)][:0]
+    count = 0
     for place in range(len(rows)):
         row = rows[place]
-        if free[pairs[row, 0]] and free[pairs[row, 1]]:
+        if free_ports[pairs[row, 0]] and free_ports[pairs[row, 1]]:
             ceiling[row] = window_score(slots, pairs[row, 0], pairs[row, 1])
             if ceiling[row] >= least:
                 heapq.heappush(scored, (-ceiling[row], row))
         while scored and (place + 1 == len(rows) or -scored[0][0] > ceiling[rows[place + 1]]):
             row = heapq.heappop(scored)[1]
-            a, b, ceiling[row] = pairs[row, 0], pairs[row, 1], math.nan
-            if free[a] and free[b]:
-                free[a], free[b], linked[count] = free[a] - 1, free[b] - 1, row
+            a = pairs[row, 0]
+            b = pairs[row, 1]
+            ceiling[row] = math.nan
+            if free_ports[a] and free_ports[b]:
+                free_ports[a], free_ports[b], linked[count] = free_ports[a] - 1, free_ports[b] - 1, row
                 count += 1
     return count
 
 
 @compiled
-def _keep_waiting(pairs: Ints, ceiling: Floats, free: Ints) -> int:
-    """Moves the unsettled pairs whose ends both have a free port to the front, and counts them."""
+def _keep_waiting(pairs: Ints, ceiling: Floats, free_ports: Ints) -> int:
+    """Move the unsettled pairs whose ends both have a free port to the front, and return their number."""
     count = 0
     for row in range(len(pairs)):
-        a, b, most = pairs[row, 0], pairs[row, 1], ceiling[row]
-        pairs[count, 0], pairs[count, 1], ceiling[count] = a, b, most
-        count += (free[a] > 0) & (free[b] > 0) & (not math.isnan(most))
+        a, b, pair_ceiling = pairs[row, 0], pairs[row, 1], ceiling[row]
+        pairs[count, 0], pairs[count, 1], ceiling[count] = a, b, pair_ceiling
+        count += (free_ports[a] > 0) & (free_ports[b] > 0) & (not math.isnan(pair_ceiling))
     return count
 
 
 def ceilings(slots: Slots, pairs: Ints) -> Floats:
-    """For sorted pairs, a little more than the `window_score` of each that has one."""
-    scale, (count, satellites) = slots.scale, slots.history.shape
+    """Return a bound a little above each pair's `window_score`, if it has one. `pairs` must be sorted."""
+    scale = slots.scale
+    (count, satellites) = slots.history.shape
     padded = -(-count // _LANES) * _LANES
     track_km = np.zeros((satellites, 3, padded), np.float32)
     track_km[:, :, :count] = slots.position_km.transpose(1, 2, 0)
@@ -156,27 +167,33 @@ def _fill_ceilings(
     pairs: Ints,
     ceiling: Floats,
 ) -> None:
-    """`bonus` holds what each satellite gains from having been linked to the low end of the present pair."""
-    count, before = len(slots.history), NOBODY
+    """Fill in each pair's ceiling.
+
+    `bonus` is scratch space. It holds what each satellite gains from having been linked to the low end of the
+    current pair.
+    """
+    count = len(slots.history)
+    previous_a = NOBODY
     for row in range(len(pairs)):
         a, b = pairs[row, 0], pairs[row, 1]
-        if a != before:
+        if a != previous_a:
             for slot in range(count):
-                for partner in slots.linked_before[slot, before]:
+                for partner in slots.linked_before[slot, previous_a]:
                     bonus[partner] = 0
             for slot in range(count):
                 for partner in slots.linked_before[slot, a]:
                     bonus[partner] += slots.scale.churn_bonus * (1 / count + (slot == 0))
-            before = a
+            previous_a = a
         units = _most_units(track_km[a], track_km[b], terms, snr_at_1_km, slack_km)
         ceiling[row] = units / _UNITS_PER_WORTH + max(base[a], base[b]) + bonus[b]
 
 
 @inlined
 def _most_units(a_km: Singles, b_km: Singles, terms: Singles, snr: np.float32, slack_km: np.float32) -> int:
-    """The part of a pair's worth that varies with its length, summed over the slots. It has no branch.
+    """Return a bound on the part of a pair's worth that varies with its length, summed over the slots.
 
     The rows of `terms` are the units for a bit and for a kilometre, and the most that the bits can be worth.
+    The loop has no branch, so that it is vectorised.
     """
     units = np.int32(0)
     for slot in range(terms.shape[1]):
@@ -195,7 +212,10 @@ def _most_units(a_km: Singles, b_km: Singles, terms: Singles, snr: np.float32, s
 
 @inlined
 def _most_bits(snr: np.float32) -> np.float32:
-    """At least log2(1 + snr): the float's own exponent, and a parabola just above the log of its mantissa."""
+    """Return at least log2(1 + snr), without taking a logarithm.
+
+    The bound is the float's own exponent, plus a parabola that lies just above the log of its mantissa.
+    """
     raw = np.float32(np.float32(1) + snr).view(np.int32)
     rest = np.float32(np.int32(raw & 0x7FFFFF)) * np.float32(2.0**-23)
     curve = np.float32(0.3466) * rest * (np.float32(1) - rest) + np.float32(0.008)

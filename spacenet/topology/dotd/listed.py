@@ -1,7 +1,8 @@
-"""DoTD with every feasible pair listed in every slot.
+"""This is the slower form of DoTD, which lists every feasible pair in every slot.
 
 The quick search needs a score that never rises with length, and takes any pair in sight for feasible.
-A user's link model may break the first, and a slew limit breaks the second. This needs neither.
+A user's link model may break the first assumption, and a slew limit breaks the second. This form makes
+neither assumption.
 """
 
 import numpy as np
@@ -13,15 +14,19 @@ from spacenet.topology.window import Window
 
 
 def listed_window_scores(window: Window) -> tuple[Ints, Floats]:
-    """The pairs that are feasible in every slot, sorted, each with the higher of its two window scores."""
-    settings, times_s = window.settings, window.slot_times_s
-    history, linked = np.zeros(window.satellites), window.links_in_force
+    """Return the sorted pairs that are feasible in every slot, and the higher of each pair's two scores."""
+    settings = window.settings
+    times_s = window.slot_times_s
+    history = np.zeros(window.satellites)
+    linked = window.links_in_force
     max_rate_mbps = max_length_km = 0.0
-    lasting, total = np.empty(0, np.int64), np.empty((0, 2))
+    lasting = np.empty(0, np.int64)
+    total = np.empty((0, 2))
     for slot, time_s in enumerate(times_s):
         window.progress("slots", slot, len(times_s))
         pairs, length_km = window.pairs_at(time_s)
-        keys, rate_mbps = link_keys(pairs), window.rate_mbps(length_km)
+        keys = link_keys(pairs)
+        rate_mbps = window.rate_mbps(length_km)
         max_rate_mbps = rate_mbps.max(initial=max_rate_mbps)
         max_length_km = length_km.max(initial=max_length_km)
         worth = link_score(settings.weights, rate_mbps, length_km, max_rate_mbps, max_length_km)
@@ -42,7 +47,7 @@ def listed_window_scores(window: Window) -> tuple[Ints, Floats]:
 
 
 def _find(wanted: Ints, ascending: Ints) -> tuple[Ints, Ints]:
-    """Where the keys that the two share stand in each."""
+    """Return the indices in `wanted` of the keys that both arrays have, and their indices in `ascending`."""
     place = np.searchsorted(ascending, wanted)
-    found = np.flatnonzero(np.append(ascending, -1)[place] == wanted)
-    return found, place[found]
+    shared = np.flatnonzero(np.append(ascending, -1)[place] == wanted)
+    return shared, place[shared]

@@ -1,4 +1,4 @@
-"""One slot of DoTD: its maxima (Eq. 12) and links (Eq. 14 and 15), without listing the feasible pairs.
+"""This module finds one DoTD slot's maxima (Eq. 12) and links (Eq. 14 and 15) without listing every pair.
 
 In α[i,j] = A[i,j] + Π[j], the history is j's alone. So j's best pair is with its nearest free neighbour, or
 with a partner of the slot before. Each satellite bids its best pair, and the highest bid is the next pair
@@ -17,46 +17,55 @@ from spacenet.topology.dotd.nearest import NOBODY, FreeSatellites, drop_hidden, 
 from spacenet.topology.score import ScoreScale, pair_rate_mbps, pair_score
 
 _ROUNDING = 1e-12
-"""Far more than rounding can add to the score of a longer link."""
+"""This is far more than rounding can add to the score of a longer link."""
 _MOST_NEIGHBOURS = 8
-"""A bid seeks this many neighbours one by one, enough for the ties of a regular shell, then tries all."""
+"""A bid looks up this many neighbours one by one, and then tries all the rest. The number is enough for the
+ties in a regular shell.
+"""
 
 
 class _Slot(NamedTuple):
-    """The state of one slot while its links are chosen."""
+    """This is the state of one slot while its links are chosen."""
 
     position_km: Floats
     history: Floats
     linked_before: Ints
     kept_worth: Floats
-    """The worth of each link of `linked_before`, with its bonus. NaN if it is not feasible."""
+    """This is the worth of each link of `linked_before`, with its bonus, or NaN if it is not feasible."""
     linked: Ints
-    """A partner table with a column per port, so a satellite is full once its last column is taken."""
+    """This partner table has a column per port, so a satellite is full once its last column is taken."""
     new_worth: Floats
-    new_other: Ints
-    """Each satellite's best link without a bonus, when it last looked. That can only get worse."""
+    new_partner: Ints
+    """With `new_worth`, this is each satellite's best link without a bonus, as of its last search. A later
+    search can only find a worse link.
+    """
     tried: Ints
-    """Room for the neighbours that one bid has hidden."""
+    """This is scratch space for the neighbours that one bid has hidden."""
 
 
 class _Bid(NamedTuple):
-    """The best link that a satellite has found so far: its worth A, and its other end."""
+    """A bid is the best link that a satellite has found so far: the link's worth A, and its other end."""
 
     worth: float
-    other: int
+    partner: int
 
 
 def link_slot(
     position_km: Floats, scale: ScoreScale, linked_before: Ints, history: Floats, ports: int
 ) -> tuple[Ints, Floats]:
-    """The slot's links as sorted (low, high) rows, and the worth A of each."""
-    satellites, free = len(position_km), FreeSatellites.of(position_km, _along_x(position_km))
-    # Until it looks, a satellite bids more than any link is worth, for itself. Many fill up and never look.
-    unseen = np.full(satellites, 1.001), np.where(free.place == NOBODY, NOBODY, np.arange(satellites))
-    linked, tried = np.full((satellites, ports), NOBODY, np.int64), np.empty(_MOST_NEIGHBOURS, np.int64)
-    slot = _Slot(position_km, history, linked_before, np.empty(linked_before.shape), linked, *unseen, tried)
+    """Return the slot's links as sorted (low, high) rows, and the worth A of each."""
+    satellites = len(position_km)
+    free = FreeSatellites.of(position_km, _along_x(position_km))
+    # Until its first search, a satellite bids for itself, and bids more than any link is worth. Many
+    # satellites fill their ports before they lead, and so never search.
+    opening_bid = np.full(satellites, 1.001), np.where(free.place == NOBODY, NOBODY, np.arange(satellites))
+    linked = np.full((satellites, ports), NOBODY, np.int64)
+    tried = np.empty(_MOST_NEIGHBOURS, np.int64)
+    slot = _Slot(
+        position_km, history, linked_before, np.empty(linked_before.shape), linked, *opening_bid, tried
+    )
     links, worth = np.empty((satellites * ports // 2, 2), np.int64), np.empty(satellites * ports // 2)
-    bids = unseen[0] + history, unseen[0].copy(), unseen[1].copy()
+    bids = opening_bid[0] + history, opening_bid[0].copy(), opening_bid[1].copy()
     count = _auction(slot, scale, free, *bids, np.tile(np.arange(satellites), 2), links, worth)
     rows = np.argsort(link_keys(links[:count]))
     return links.take(rows, 0), worth[rows]
@@ -74,12 +83,14 @@ def _auction(
     links: Ints,
     worth: Floats,
 ) -> int:
-    """Fills `links` and `worth`, and returns how many there are.
+    """Fill in `links` and `worth`, and return the number of links.
 
     Satellite j bids `alpha[j]` for `wanted[j]`. `leaders` is a tournament tree: its second half lists the
     satellites, and node n holds the winner of nodes 2n and 2n + 1, so node 1 holds the highest bidder.
     """
-    count, places, shown = 0, len(free.satellite), len(free.satellite)
+    count = 0
+    places = len(free.satellite)
+    shown = len(free.satellite)
     _value_old_links(slot, scale)
     for node in range(len(alpha) - 1, 0, -1):
         _update_winner(leaders, node, alpha, wanted)
@@ -115,23 +126,28 @@ def _value_old_links(slot: _Slot, scale: ScoreScale) -> None:
 
 @inlined
 def _best_bid(slot: _Slot, scale: ScoreScale, free: FreeSatellites, places: int, j: int) -> _Bid:
+    """Return satellite j's best link that can still be made, whether it is new or kept from the last slot."""
     bid = _Bid(-math.inf, NOBODY)
     if slot.linked[j, -1] != NOBODY or free.place[j] == NOBODY:
         return bid
     for port in range(slot.linked_before.shape[1]):
         if _is_open(slot.linked, slot.linked_before[j, port], j):
             bid = _better(bid, _Bid(slot.kept_worth[j, port], slot.linked_before[j, port]), slot.history[j])
-    if slot.new_other[j] == NOBODY or bid.worth + slot.history[j] > slot.new_worth[j] + slot.history[j]:
+    if slot.new_partner[j] == NOBODY or bid.worth + slot.history[j] > slot.new_worth[j] + slot.history[j]:
         return bid
-    if not _is_open(slot.linked, slot.new_other[j], j):
-        slot.new_worth[j], slot.new_other[j] = _best_neighbour(slot, scale, free, places, j)
-    return _better(bid, _Bid(slot.new_worth[j], slot.new_other[j]), slot.history[j])
+    if not _is_open(slot.linked, slot.new_partner[j], j):
+        slot.new_worth[j], slot.new_partner[j] = _best_neighbour(slot, scale, free, places, j)
+    return _better(bid, _Bid(slot.new_worth[j], slot.new_partner[j]), slot.history[j])
 
 
 @inlined
 def _best_neighbour(slot: _Slot, scale: ScoreScale, free: FreeSatellites, places: int, j: int) -> _Bid:
-    """Tries the free satellites from the nearest outward, until none further off could be better."""
-    bid, reach_km, tried = _Bid(-math.inf, NOBODY), scale.max_range_km + SLACK_KM, 0
+    """Return j's best new link. Free satellites are tried from the nearest outward, until no further one
+    could be better.
+    """
+    bid = _Bid(-math.inf, NOBODY)
+    reach_km = scale.max_range_km + SLACK_KM
+    tried = 0
     hide(free, j)
     for i in slot.linked[j]:
         if i != NOBODY and slot.linked[i, -1] == NOBODY:
@@ -140,15 +156,16 @@ def _best_neighbour(slot: _Slot, scale: ScoreScale, free: FreeSatellites, places
         i = nearest(free, places, slot.position_km, j, reach_km)
         if i == NOBODY:
             break
-        bid, reach_km = _try(slot, scale, bid, reach_km, i, j)
+        bid, reach_km = _try_neighbour(slot, scale, bid, reach_km, i, j)
         hide(free, i)
-        slot.tried[tried], tried = i, tried + 1
+        slot.tried[tried] = i
+        tried = tried + 1
     for place in range(places if tried == _MOST_NEIGHBOURS else 0):
         if (
             abs(free.x_km[place] - slot.position_km[j, 0]) <= reach_km + free.slack_km
             and free.y_km[place] < math.inf
         ):
-            bid, reach_km = _try(slot, scale, bid, reach_km, free.satellite[place], j)
+            bid, reach_km = _try_neighbour(slot, scale, bid, reach_km, free.satellite[place], j)
     for place in range(tried):
         show(free, slot.tried[place], slot.position_km)
     for i in slot.linked[j]:
@@ -159,12 +176,15 @@ def _best_neighbour(slot: _Slot, scale: ScoreScale, free: FreeSatellites, places
 
 
 @inlined
-def _try(slot: _Slot, scale: ScoreScale, bid: _Bid, reach_km: float, i: int, j: int) -> tuple[_Bid, float]:
-    """j's bid once it has also looked at i, and the distance beyond which none can make a better one."""
+def _try_neighbour(
+    slot: _Slot, scale: ScoreScale, bid: _Bid, reach_km: float, i: int, j: int
+) -> tuple[_Bid, float]:
+    """Return j's bid once it has also considered i, and the distance beyond which no bid can be better."""
     length_km = feasible_length_km(slot.position_km, i, j, scale.max_range_km)
     if not 0 <= length_km <= reach_km:
         return bid, reach_km
-    history, beyond_km = slot.history[j], length_km + SLACK_KM
+    history = slot.history[j]
+    beyond_km = length_km + SLACK_KM
     bid = _better(bid, _Bid(pair_score(scale, length_km), i), history)
     # Where the score is flat, as with weights of zero, a distant satellite may still win by its number.
     if beyond_km < reach_km and pair_score(scale, beyond_km) + _ROUNDING + history < bid.worth + history:
@@ -174,13 +194,18 @@ def _try(slot: _Slot, scale: ScoreScale, bid: _Bid, reach_km: float, i: int, j: 
 
 @inlined
 def _better(bid: _Bid, offer: _Bid, history: float) -> _Bid:
-    """By α, rounded as it is. Of two that tie, the lower number wins."""
-    ours, theirs = bid.worth + history, offer.worth + history
-    return offer if theirs > ours or (theirs == ours and offer.other < bid.other) else bid
+    """Return the bid with the higher α, as floating point rounds it. In a tie, the lower partner wins."""
+    bid_alpha, offer_alpha = bid.worth + history, offer.worth + history
+    return (
+        offer
+        if offer_alpha > bid_alpha or (offer_alpha == bid_alpha and offer.partner < bid.partner)
+        else bid
+    )
 
 
 @inlined
 def _is_open(linked: Ints, i: int, j: int) -> bool:
+    """Return whether i and j are two satellites that both have a free port and are not yet linked."""
     if i in (NOBODY, j):
         return False
     return linked[i, -1] == NOBODY and linked[j, -1] == NOBODY and not are_partners(linked, j, i)
@@ -188,7 +213,7 @@ def _is_open(linked: Ints, i: int, j: int) -> bool:
 
 @inlined
 def _link(slot: _Slot, free: FreeSatellites, i: int, j: int) -> int:
-    """Returns how many of the two are then full."""
+    """Link i and j, and return how many of the two then have no free port."""
     _add_partners(slot.linked, i, j)
     full = 0
     for end in (i, j):
@@ -213,7 +238,7 @@ def _pair_key(i: int, j: int) -> int:
 
 
 def with_maxima(scale: ScoreScale, position_km: Floats) -> ScoreScale:
-    """Eq. 12: the highest rate and the greatest length of any feasible pair so far."""
+    """Return the scale with the highest rate and greatest length of any feasible pair so far (Eq. 12)."""
     shortest_km = _shortest_km(position_km, _along_x(position_km), scale.max_range_km)
     if shortest_km == math.inf:
         return scale
@@ -228,13 +253,14 @@ def with_maxima(scale: ScoreScale, position_km: Floats) -> ScoreScale:
 
 
 def _along_x(position_km: Floats) -> Ints:
-    """The spatial index: the satellites that have a position, in order of x. Neighbours are close in it."""
+    """Return the satellites that have a position, in order of x. Neighbours are close in that order."""
     x_km = position_km[:, 0]
     return np.argsort(x_km)[: np.count_nonzero(np.isfinite(x_km))]
 
 
 @compiled
 def _shortest_km(position_km: Floats, order: Ints, max_range_km: float) -> float:
+    """Return the length of the shortest feasible pair, or infinity if no pair is feasible."""
     shortest_km, reach_km = math.inf, max_range_km + SLACK_KM
     for place in range(len(order)):
         a = order[place]
@@ -252,8 +278,13 @@ def _shortest_km(position_km: Floats, order: Ints, max_range_km: float) -> float
 def _longest_km(
     position_km: Floats, order: Ints, instant: Floats, scale: ScoreScale, scratch: Bytes
 ) -> float:
-    """`instant` is in `order`, highest first. Only high ones can beat the longest yet, so few are tried."""
-    longest_km, end = scale.max_length_km, len(order)
+    """Return the length of the longest feasible pair, or the scale's maximum if that is greater.
+
+    The columns of `instant` follow `order`, with the highest satellite first. Only high satellites can beat
+    the longest pair so far, so few pairs are tried.
+    """
+    longest_km = scale.max_length_km
+    end = len(order)
     for place in range(len(order)):
         while end > place + 1 and instant[3, place] + instant[3, end - 1] < longest_km:
             end -= 1
@@ -270,30 +301,30 @@ def _longest_km(
 
 
 def partner_table(links: Ints, satellites: int) -> Ints:
-    """Row i holds the satellites linked to i, then NOBODY."""
+    """Return a table whose row i holds the satellites that are linked to i, padded with NOBODY."""
     table = np.full((satellites, np.bincount(links.ravel(), minlength=1).max()), NOBODY, np.int64)
-    _fill(np.ascontiguousarray(links), table)
+    _fill_partner_table(np.ascontiguousarray(links), table)
     return table
 
 
 @inlined
 def are_partners(table: Ints, a: int, b: int) -> bool:
-    found = False
+    is_partner = False
     for port in range(table.shape[1]):
-        found |= table[a, port] == b
-    return found
+        is_partner |= table[a, port] == b
+    return is_partner
 
 
 @inlined
 def _add_partners(table: Ints, a: int, b: int) -> None:
-    for one, other in ((a, b), (b, a)):
+    for satellite, partner in ((a, b), (b, a)):
         port = 0
-        while table[one, port] != NOBODY:
+        while table[satellite, port] != NOBODY:
             port += 1
-        table[one, port] = other
+        table[satellite, port] = partner
 
 
 @compiled
-def _fill(links: Ints, table: Ints) -> None:
+def _fill_partner_table(links: Ints, table: Ints) -> None:
     for row in range(len(links)):
         _add_partners(table, links[row, 0], links[row, 1])

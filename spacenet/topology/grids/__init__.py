@@ -1,1 +1,1 @@
-"""The algorithms that repeat one pattern over each shell: +Grid, ×Grid and motifs."""
+"""These algorithms repeat one pattern over each shell: +Grid, ×Grid and motifs."""

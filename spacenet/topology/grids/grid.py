@@ -1,8 +1,8 @@
-"""+Grid, ×Grid, and what they share with motifs: the same steps from every satellite of a shell.
+"""This module builds +Grid, ×Grid and motifs, in which every satellite of a shell takes the same steps.
 
 Spare ports then bridge separate shells, and reach the satellites that are in none. A station takes the
 satellite overhead, whichever shell it is in, so without bridges most pairs of stations under a real
-constellation would have no path, and the baseline would lose for a reason that nobody builds.
+constellation would have no path, and the baseline would lose because of a flaw that no operator would build.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,12 +24,12 @@ _GOLDEN = 0.618034
 
 
 def plus_steps(shell: DetectedShell, lattice: Lattice, window: Window) -> Sequence[GridStep]:
-    """The satellites ahead and behind in the plane, and the one abreast in each adjacent plane."""
+    """Return the steps to the satellites ahead and behind in the plane, and abreast in adjacent planes."""
     return PLUS
 
 
 def cross_steps(shell: DetectedShell, lattice: Lattice, window: Window) -> Sequence[GridStep]:
-    """In each adjacent plane, the nearest satellite ahead and the nearest behind.
+    """Return the steps to the nearest satellite ahead and the nearest behind in each adjacent plane.
 
     Whole diagonals, one place ahead and one behind, would split an even shell like a chessboard. The last
     step is for ports that have no plane to point at, as beside a seam.
@@ -38,16 +38,20 @@ def cross_steps(shell: DetectedShell, lattice: Lattice, window: Window) -> Seque
 
 
 class Grid:
-    """A grid algorithm. Planes and steps are found once; neighbours drift, so at each re-plan."""
+    """This is a grid algorithm.
+
+    It finds planes and steps once. It finds neighbours at each re-plan, because satellites drift.
+    """
 
     def __init__(self, choose_steps: Callable[[DetectedShell, Lattice, Window], Sequence[GridStep]]) -> None:
-        """Steps come in order of priority: each gets the ports that those before it leave."""
+        """`choose_steps` gives steps in order of priority. Each gets the ports that earlier steps leave."""
         self._choose_steps = choose_steps
         self._shells: list[DetectedShell] = []
         self._steps: list[Sequence[GridStep]] = []
 
     def __call__(self, window: Window) -> ReservedLinks:
-        lattice, is_first = Lattice(window), window.time_s == 0
+        lattice = Lattice(window)
+        is_first = window.time_s == 0
         if is_first:
             self._shells = find_shells(mean_orbits(window.constellation, 0.0))
             _note_planes(window, self._shells)
@@ -64,6 +68,7 @@ class Grid:
 
 
 def _within_ports(window: Window, shell: DetectedShell, by_step: list[Ints]) -> Ints:
+    """Return as many of the steps' links as the ports allow, preferring those of earlier steps."""
     links = np.concatenate(by_step)
     # Where a step gets one port of the two that it needs, alternate satellites use it, like bricks in a wall.
     is_odd = np.zeros(window.satellites)
@@ -98,19 +103,20 @@ def _note_bridges(window: Window, pattern: Ints, links: Ints) -> None:
         )
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _with_bridges(window: Window, shells: list[DetectedShell], pattern: Ints) -> Ints:
-    """Add links between components. A connected pattern comes back as it is."""
-    part = component_labels(pattern, window.satellites)
-    if not part.any():
+    """Return the pattern with links added between its components, if it has more than one."""
+    component = component_labels(pattern, window.satellites)
+    if not component.any():
         return pattern
     links = _with_ports_freed(window, shells, pattern) if len(shells) > 1 else pattern
-    forecast, is_stray = LinkForecast(window), np.bincount(part)[part] == 1
+    forecast = LinkForecast(window)
+    is_stray = np.bincount(component)[component] == 1
     near = forecast.near_pairs(np.flatnonzero(_free_ports(window, links)))
-    pairs = forecast.lasting(near[part[near[:, 0]] != part[near[:, 1]]])
+    pairs = forecast.lasting(near[component[near[:, 0]] != component[near[:, 1]]])
     # First each unlinked satellite gets a link to the grid; then the ports left join any two components.
     to_grid = is_stray[pairs.ends].sum(axis=1) == 1
     links = np.concatenate((links, _best_bridges(window, pairs.only(to_grid))))
@@ -118,7 +124,7 @@ def _with_bridges(window: Window, shells: list[DetectedShell], pattern: Ints) ->
     links = np.concatenate((links, _best_bridges(window, pairs.only(is_open & ~pairs.among(links)))))
     if len(shells) < 2:
         return links
-    # Only for the sake of a whole shell does the pattern give up any more links.
+    # The pattern gives up further links only to connect a whole shell, never a stray satellite.
     in_a_shell = np.concatenate([shell.satellites for shell in shells])
     return join_components(forecast, links, np.full(window.satellites, window.settings.ports), in_a_shell)
 
@@ -128,9 +134,13 @@ def _free_ports(window: Window, links: Ints) -> Ints:
 
 
 def _with_ports_freed(window: Window, shells: list[DetectedShell], pattern: Ints) -> Ints:
-    """A plane with no free port gives up one link to another plane, always at the same satellite."""
+    """Return the pattern less one link to another plane, for each plane that has no free port.
+
+    A plane gives up the link of the same satellite at every re-plan.
+    """
     planes = [plane for shell in shells for plane in shell.planes]
-    is_full, keep = _free_ports(window, pattern) == 0, np.ones(len(pattern), bool)
+    is_full = _free_ports(window, pattern) == 0
+    keep = np.ones(len(pattern), bool)
     for index, plane in enumerate(planes):
         if is_full[plane].all():
             rows = np.flatnonzero((pattern == plane[int(index * _GOLDEN % 1 * len(plane))]).any(axis=1))
@@ -140,7 +150,7 @@ def _with_ports_freed(window: Window, shells: list[DetectedShell], pattern: Ints
 
 
 def _best_bridges(window: Window, pairs: Pairs) -> Ints:
-    """At most one for each satellite: those in force first, then the short and long-lived."""
+    """Return at most one bridge per satellite, preferring links in force, then short and long-lived ones."""
     score = pairs.spare_s / FORECAST_S - pairs.length_km / window.settings.max_range_km * 3
     score[pairs.among(window.links_in_force)] += 10
     return pairs.ends[best_first(pairs.ends, score, window.satellites, 1)]

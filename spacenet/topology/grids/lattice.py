@@ -1,4 +1,4 @@
-"""Lays a repeating step, such as `one plane east`, over a shell whose planes may be uneven."""
+"""This module lays a repeating step, such as "one plane east", over a shell whose planes may be uneven."""
 
 import math
 from typing import NamedTuple
@@ -11,33 +11,35 @@ from spacenet.links.sight import is_feasible
 from spacenet.topology.grids.planes import DetectedShell, mean_orbits
 from spacenet.topology.window import Window
 
-_SAMPLES = 13  # One for every 15° of half an orbit.
-_MOST_SKIPPED_PLANES = 2  # A round limit on the search, not a tuned one.
+_SAMPLES = 13  # This gives a sample for every 15° of half an orbit.
+_MOST_SKIPPED_PLANES = 2  # This round number limits the search. It is not tuned.
 # Where two satellites are equally far ahead and behind, take the one behind: in the plane to the east it is
 # the nearer. The odd size keeps the tie from turning up at another of a Walker shell's phasings.
 _TIE_BREAK_SLOTS = 0.00317
 
 
 class GridStep(NamedTuple):
-    """A link from every satellite: so many planes east, and so many places ahead. It costs two ports."""
+    """A step links every satellite to the one `planes` east and `slots` ahead. It costs two ports."""
 
     planes: int
     slots: float
 
 
 class Lattice:
-    """The satellites' places round their orbits at one re-plan, from which a step's links follow."""
+    """This holds the satellites' places round their orbits at one re-plan, and finds a step's links."""
 
     def __init__(self, window: Window) -> None:
         self.phase_deg = mean_orbits(window.constellation, window.time_s).phase_deg
-        rev_per_day = np.median([one.mean_motion_rev_per_day for one in window.constellation.elements])
+        rev_per_day = np.median(
+            [elements.mean_motion_rev_per_day for elements in window.constellation.elements]
+        )
         times_s = window.time_s + np.linspace(0, 86_400 / rev_per_day / 2, _SAMPLES)
         self.track_km = [window.position_km(time_s) for time_s in times_s]
         """The geometry of a link repeats every half orbit, so these samples stand for all time."""
         self._max_range_km = window.settings.max_range_km
 
     def links(self, shell: DetectedShell, step: GridStep) -> Ints:
-        """Those of the step's links that are ever feasible. At most one leaves and one reaches each end."""
+        """Return the step's links that are ever feasible. At most one leaves and one reaches a satellite."""
         rings = [self._in_order(plane) for plane in shell.planes]
         if step.planes == 0:
             links = np.concatenate([_along(ring, int(step.slots)) for ring in rings])
@@ -56,17 +58,21 @@ class Lattice:
         return links
 
     def feasible(self, links: Ints) -> Bools:
-        """A row per sample and a column per link."""
-        return np.array([is_feasible(one, links, self._max_range_km) for one in self.track_km])
+        """Return whether each link is feasible, with a row per sample and a column per link."""
+        return np.array(
+            [is_feasible(position_km, links, self._max_range_km) for position_km in self.track_km]
+        )
 
     def _in_order(self, plane: Ints) -> Ints:
-        flying = plane[np.isfinite(self.phase_deg[plane])]
-        return flying[np.argsort(self.phase_deg[flying], kind="stable")]
+        in_orbit = plane[np.isfinite(self.phase_deg[plane])]
+        return in_orbit[np.argsort(self.phase_deg[in_orbit], kind="stable")]
 
     def _across(
         self, shell: DetectedShell, west: list[Ints], east: list[Ints], planes: int, lead_deg: float
     ) -> Ints:
-        count, links = len(shell.planes), [np.empty((0, 2), np.int64)]
+        """Match each plane's `west` satellites to the `east` ones about `lead_deg` ahead, `planes` away."""
+        count = len(shell.planes)
+        links = [np.empty((0, 2), np.int64)]
         for plane in range(count if planes < count else 0):
             tails, heads = west[plane], east[(plane + planes) % count]
             if all(shell.joins_next[(plane + crossed) % count] for crossed in range(planes)):
@@ -77,6 +83,9 @@ class Lattice:
 
 
 def _along(ring: Ints, slots: int) -> Ints:
+    """Return the links from each satellite of a plane to the one `slots` ahead, if the plane is big
+    enough.
+    """
     links = np.column_stack((ring, np.roll(ring, -slots)))
     return links if slots <= math.ceil(len(ring) / 2) and len(ring) > slots else links[:0]
 

@@ -1,4 +1,4 @@
-"""Motifs (Bhattacherjee and Singla, CoNEXT 2019): try every repeating pattern, and keep the best."""
+"""The motif algorithm (Bhattacherjee and Singla, CoNEXT 2019) tries repeating patterns and keeps the best."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,17 +16,19 @@ from spacenet.topology.window import Window
 
 # A step counts if this share of a shell's satellites can keep it all the way round their orbit.
 _LEAST_SHARE = 0.5
-# Limits on the search, for speed. Every pattern is scored from a few sources, and the best from more.
+# These limit the search, for speed. Every pattern is scored from a few sources, and the best patterns are
+# scored again from more.
 _MOST_PLANES, _MOST_SLOTS = 16, 7
 _QUICK_SOURCES, _FULL_SOURCES, _FINALISTS = 2, 32, 24
-_NO_PATH_SCORE = 1000.0  # Far more than any path scores, so that a pattern which splits the shell loses.
+# This is far more than any path scores, so that a pattern which splits the shell loses.
+_NO_PATH_SCORE = 1000.0
 _NEAREST_KM = 500.0  # Two satellites that happen to be crossing would have a stretch without limit.
 
 Pattern = tuple[GridStep, ...]
 
 
 def motif_steps(shell: DetectedShell, lattice: Lattice, window: Window) -> Sequence[GridStep]:
-    """The best two steps, then one more for each further two ports. +Grid's fill any gaps."""
+    """Return the best two steps, and one more for each further two ports. +Grid's steps fill any gaps."""
     scorer = _PatternScorer(shell, lattice)
     best = scorer.best(combinations(scorer.steps, 2))
     for _ in range(min(window.settings.ports // 2, len(scorer.steps)) - 2):
@@ -38,7 +40,7 @@ def motif_steps(shell: DetectedShell, lattice: Lattice, window: Window) -> Seque
 
 
 class _PatternScorer:
-    """Scores a pattern as its authors do, by mean stretch plus mean hops, between a shell's satellites."""
+    """This scores a pattern as the motifs' authors do: by mean stretch plus mean hops within a shell."""
 
     def __init__(self, shell: DetectedShell, lattice: Lattice) -> None:
         self._satellites = np.sort(shell.satellites)
@@ -67,7 +69,10 @@ class _PatternScorer:
 
 
 def _steps_to_try(shell: DetectedShell) -> list[GridStep]:
-    """Up to an eighth of a turn either way: further than that, low satellites lose sight of each other."""
+    """Return the steps of up to an eighth of an orbit ahead or behind, in the same and nearby planes.
+
+    Further apart than that, low satellites lose sight of each other.
+    """
     size = float(np.median([len(plane) for plane in shell.planes]))
     slots = min(_MOST_SLOTS, math.ceil(size / 8))
     planes = min(_MOST_PLANES, math.ceil(len(shell.planes) / 4))
@@ -79,28 +84,40 @@ def _steps_to_try(shell: DetectedShell) -> list[GridStep]:
 
 @compiled
 def _mean_score(links: Ints, length_km: Floats, sources: Ints, arc_km: Floats, ports: int) -> float:
-    """Mean stretch plus hops. Bellman and Ford's algorithm with a queue beats Dijkstra's on a lattice."""
+    """Return the mean of stretch plus hops over the paths from the `sources` to every satellite.
+
+    The paths come from the Bellman-Ford algorithm with a queue, which beats Dijkstra's on a lattice.
+    """
     size = arc_km.shape[1]
     neighbour, hop_km = np.empty((size, ports), np.int64), np.empty((size, ports))
-    degree, queue = np.zeros(size, np.int64), np.empty(size, np.int64)
+    degree = np.zeros(size, np.int64)
+    queue = np.empty(size, np.int64)
     for row in range(len(links)):
         for side in range(2):
-            one = links[row, side]
-            neighbour[one, degree[one]], hop_km[one, degree[one]] = links[row, 1 - side], length_km[row]
-            degree[one] += 1
+            end = links[row, side]
+            neighbour[end, degree[end]], hop_km[end, degree[end]] = links[row, 1 - side], length_km[row]
+            degree[end] += 1
     total = 0.0
     for index in range(len(sources)):
-        path_km, hops, is_queued = np.full(size, np.inf), np.zeros(size), np.zeros(size, np.bool_)
-        path_km[sources[index]], queue[0], first, last = 0.0, sources[index], 0, 1
+        path_km = np.full(size, np.inf)
+        hops = np.zeros(size)
+        is_queued = np.zeros(size, np.bool_)
+        path_km[sources[index]] = 0.0
+        queue[0] = sources[index]
+        first = 0
+        last = 1
         while first < last:
-            tail, first = queue[first % size], first + 1
+            tail = queue[first % size]
+            first = first + 1
             is_queued[tail] = False
             for port in range(degree[tail]):
                 head = neighbour[tail, port]
                 if path_km[tail] + hop_km[tail, port] < path_km[head]:
                     path_km[head], hops[head] = path_km[tail] + hop_km[tail, port], hops[tail] + 1
                     if not is_queued[head]:
-                        is_queued[head], queue[last % size], last = True, head, last + 1
+                        is_queued[head] = True
+                        queue[last % size] = head
+                        last = last + 1
         for target in range(size):
             total += min(path_km[target] / arc_km[index, target] + hops[target], _NO_PATH_SCORE)
     return float(total / (len(sources) * size))

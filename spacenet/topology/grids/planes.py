@@ -1,4 +1,4 @@
-"""Finds shells and orbital planes in elements that carry no plane numbers."""
+"""This module finds shells and orbital planes in elements, which carry no plane numbers."""
 
 import math
 from dataclasses import dataclass
@@ -28,24 +28,24 @@ _SEAM_DEG = 60.0
 
 @dataclass(frozen=True)
 class MeanOrbits:
-    """SGP4's mean elements at one instant, a row per satellite. NaN where it has decayed."""
+    """These are SGP4's mean elements at one instant, a row per satellite. A decayed one has NaN."""
 
     altitude_km: Floats
     inclination_deg: Floats
     node_deg: Floats
     phase_deg: Floats
-    """The mean argument of latitude: how far round its orbit a satellite is from the ascending node."""
+    """This is the mean argument of latitude: the angle round the orbit from the ascending node."""
     eccentricity: Floats
 
 
 @dataclass(frozen=True)
 class DetectedShell:
-    """Orbital planes of one altitude and inclination, as found in the elements."""
+    """A shell is a set of orbital planes of one altitude and inclination, as found in the elements."""
 
     planes: list[Ints]
-    """From west to east, beginning after the widest gap. Each holds satellite indices."""
+    """The planes go from west to east, beginning after the widest gap. Each holds satellite indices."""
     joins_next: list[bool]
-    """False where a seam or a wide gap follows a plane."""
+    """This is False for each plane that a seam or a wide gap follows."""
 
     @property
     def satellites(self) -> Ints:
@@ -53,7 +53,10 @@ class DetectedShell:
 
 
 def mean_orbits(constellation: Constellation, time_s: float) -> MeanOrbits:
-    """Nodes drift by degrees a day, so elements of different epochs must be brought to a common time."""
+    """Return every satellite's mean elements at a time.
+
+    Ascending nodes drift by degrees a day, so elements of different epochs cannot be compared as they are.
+    """
     start = constellation.start
     second = start.second + start.microsecond / 1e6
     day, fraction = jday(start.year, start.month, start.day, start.hour, start.minute, second)
@@ -68,13 +71,16 @@ def mean_orbits(constellation: Constellation, time_s: float) -> MeanOrbits:
 
 
 def find_shells(orbits: MeanOrbits) -> list[DetectedShell]:
-    """The largest first. Spares, climbers and satellites drifting between planes are in none."""
+    """Return the shells, largest first.
+
+    Spares, and satellites that are raising their orbits or drifting between planes, belong to no shell.
+    """
     circular = np.flatnonzero(orbits.eccentricity < _MOST_ECCENTRICITY)
     groups = [circular[rows] for rows in _clusters(_plane_points(orbits, circular))]
     planes = [group for group in groups if _is_plane(orbits.phase_deg[group])]
     thin = [group for group in groups if len(group) < _LEAST_IN_PLANE]
     if sum(map(len, thin)) > _THIN_SHARE * len(circular):
-        # Here a plane of one or two is the rule, not a satellite out of place.
+        # In this constellation a plane of one or two satellites is the rule, not a stray.
         planes += thin
     centres = np.array([_centre(orbits, plane) for plane in planes]).reshape(-1, 2)
     shells = [_ordered(orbits, [planes[row] for row in rows]) for rows in _clusters(centres)]
@@ -84,8 +90,12 @@ def find_shells(orbits: MeanOrbits) -> list[DetectedShell]:
 
 
 def _plane_points(orbits: MeanOrbits, satellites: Ints) -> Floats:
-    """Scaled so that neighbours in a plane are within 1. The node goes on a circle, to wrap at 360°."""
-    node_rad, radius = np.radians(orbits.node_deg[satellites]), 1 / math.radians(_PLANE_NODE_DEG)
+    """Return a point for each satellite, scaled so that neighbours in a plane are within 1 of each other.
+
+    The ascending node is placed on a circle, so that it wraps at 360°.
+    """
+    node_rad = np.radians(orbits.node_deg[satellites])
+    radius = 1 / math.radians(_PLANE_NODE_DEG)
     return np.column_stack(
         (
             orbits.altitude_km[satellites] / _PLANE_ALTITUDE_KM,
@@ -97,7 +107,7 @@ def _plane_points(orbits: MeanOrbits, satellites: Ints) -> Floats:
 
 
 def _centre(orbits: MeanOrbits, satellites: Ints) -> tuple[float, float]:
-    """Scaled so that neighbours in a shell are within 1."""
+    """Return a plane's altitude and inclination, scaled so that neighbours in a shell are within 1."""
     return (
         float(np.median(orbits.altitude_km[satellites])) / _SHELL_ALTITUDE_KM,
         float(np.median(orbits.inclination_deg[satellites])) / _INCLINATION_DEG,
@@ -105,7 +115,7 @@ def _centre(orbits: MeanOrbits, satellites: Ints) -> tuple[float, float]:
 
 
 def _clusters(points: Floats) -> list[Ints]:
-    """Single-linkage clusters: the rows that steps of at most 1 join."""
+    """Return single-linkage clusters: the groups of rows that steps of at most 1 join."""
     if not len(points):
         return []
     label = component_labels(KDTree(points).query_pairs(1.0, output_type="ndarray"), len(points))
@@ -113,7 +123,10 @@ def _clusters(points: Floats) -> list[Ints]:
 
 
 def _is_plane(phase_deg: Floats) -> bool:
-    """A batch that has just been launched shares an orbit too, but flies in a tight train."""
+    """Return whether satellites that share an orbit are many and spread out enough to be a plane.
+
+    A batch that has just been launched shares an orbit too, but flies in a tight train.
+    """
     return len(phase_deg) >= _LEAST_IN_PLANE and 360 - _gaps_deg(np.sort(phase_deg)).max() > _LEAST_SPREAD_DEG
 
 
@@ -129,7 +142,7 @@ def _ordered(orbits: MeanOrbits, planes: list[Ints]) -> DetectedShell:
 
 
 def _gaps_deg(ascending_deg: Floats) -> Floats:
-    """From each angle to the next, round the circle."""
+    """Return the gap from each angle to the next, round the circle."""
     return np.diff(ascending_deg, append=ascending_deg[0] + 360)
 
 

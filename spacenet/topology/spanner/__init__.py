@@ -1,4 +1,4 @@
-"""SpaceNet's own algorithm: a network in which every path is nearly straight, kept so with few changes.
+"""The spanner is SpaceNet's own algorithm. It keeps every path nearly straight, with few changes of links.
 
 Constants marked "tuned" in this package come from no theory. They were chosen by trial on the paper's 907
 satellites, OneWeb and samples of Starlink; scripts/benchmarks/algorithms.py measures the result.
@@ -17,7 +17,8 @@ from spacenet.topology.spanner.priced import PricedSpanner
 from spacenet.topology.spanner.search import LocalSearch
 from spacenet.topology.window import ReservedLinks, Window
 
-# Tuned. Rounds of search go with the interval, so an hour costs the same however often it is re-planned.
+# Tuned. The number of search rounds is proportional to the interval, so an hour takes the same work however
+# often it is re-planned.
 _ROUND_EVERY_S = 100.0
 _MOST_ROUNDS = 10
 _CUT_OFF = (
@@ -27,7 +28,7 @@ _CUT_OFF = (
 
 
 class Spanner:
-    """The spanner of one run, which counts the cost of a change where terminals are slow."""
+    """This is the spanner of one run. If terminals are slow to point or turn, it prices each change."""
 
     def __init__(self) -> None:
         self._priced = PricedSpanner()
@@ -39,8 +40,9 @@ class Spanner:
 
 
 def spanner(window: Window) -> Ints | ReservedLinks:
-    """One re-plan: keep what lasts, fill free ports, trade links for better ones, join any components."""
-    forecast, settings = LinkForecast(window), window.settings
+    """Return one re-plan's links: keep those that last, fill free ports, trade up, and join components."""
+    forecast = LinkForecast(window)
+    settings = window.settings
     favoured = favoured_links(window, forecast) if settings.favour_flows else window.links_in_force[:0]
     ports = settings.ports - np.bincount(favoured.ravel(), minlength=window.satellites)
     kept = forecast.lasting(window.links_in_force)
@@ -64,7 +66,7 @@ def spanner(window: Window) -> Ints | ReservedLinks:
 
 
 def _within_ports(links: Pairs, ports: Ints) -> Pairs:
-    """Where favoured links have taken ports, the links that would break soonest make way."""
+    """Return the links that fit in the ports that favoured links leave. The soonest to break are dropped."""
     keep = np.ones(len(links), bool)
     for satellite in np.flatnonzero(np.bincount(links.ends.ravel(), minlength=len(ports)) > ports):
         rows = np.flatnonzero(keep & (links.ends == satellite).any(axis=1))

@@ -1,4 +1,4 @@
-"""The traffic that the spanner plans for, and what a link would save on its paths.
+"""This module models the traffic that the spanner plans for, and what a link would save on its paths.
 
 Paths are measured between a sample of satellites, the landmarks. Distances are 16-bit integers with a column
 per landmark, so that one vector instruction relaxes a link for many landmarks at once. That is far quicker
@@ -20,25 +20,27 @@ _GROUND_POINTS, _FOOTPRINT_RAD = 10_000, 0.25
 _NEAR_KM = 2000.0
 # Tuned. A link usually outlives its plan, so its later length counts too. That saves a sixth of the changes.
 _LATER_SHARE = 0.25
-# Scales that fit weights and distances into 16-bit integers.
+# These scales fit weights and distances into 16-bit integers.
 _MEAN_WEIGHT, _LONGEST_PATH_IN_RADII = 12, 12
 
 Shorts = NDArray[np.int16]
 
 UNREACHED = 10_000
-"""Three distances must add up within 16 bits."""
+"""This is the distance of an unreachable satellite. Three distances must add up within 16 bits."""
 MOST_LANDMARKS, MOST_WEIGHT = 1000, 200
 
 
 class GravityTraffic:
-    """Traffic between any two places on Earth, near ones the most. It knows no station."""
+    """This models traffic between any two places on Earth, most between near ones. It ignores stations."""
 
     def __init__(self, forecast: LinkForecast, random: np.random.Generator) -> None:
-        self._forecast, position_km = forecast, forecast.middle_km
-        flying = np.flatnonzero(np.isfinite(position_km[:, 0]))
-        chosen = np.sort(random.permutation(len(flying))[:MOST_LANDMARKS])
-        served = _ground_served(position_km[flying])[chosen]
-        self._satellites, self._landmarks = len(position_km), flying[chosen]
+        self._forecast = forecast
+        position_km = forecast.middle_km
+        in_orbit = np.flatnonzero(np.isfinite(position_km[:, 0]))
+        chosen = np.sort(random.permutation(len(in_orbit))[:MOST_LANDMARKS])
+        served = _ground_served(position_km[in_orbit])[chosen]
+        self._satellites = len(position_km)
+        self._landmarks = in_orbit[chosen]
         landmark_km = position_km[self._landmarks]
         weight = np.outer(served, served) / (cdist(landmark_km, landmark_km) + _NEAR_KM) ** 2
         weight *= _MEAN_WEIGHT / weight.mean()
@@ -47,7 +49,7 @@ class GravityTraffic:
         self._unit_km = _LONGEST_PATH_IN_RADII * radius_km / UNREACHED
 
     def saved_by(self, links: Pairs, pairs: Pairs) -> Floats:
-        """How much each of the `pairs`, added alone to the `links`, would shorten this traffic's paths."""
+        """Return how much each of the `pairs`, added alone to the `links`, would shorten the paths."""
         distance = distances(links.ends, self._cost(links), self._satellites, self._landmarks)
         return savings(distance, self._landmarks, self._weight, pairs.ends, self._cost(pairs))
 
@@ -58,10 +60,11 @@ class GravityTraffic:
 
 
 def _ground_served(position_km: Floats) -> Floats:
-    """Roughly each satellite's share of the Earth's surface, so that crowded latitudes count no more."""
+    """Return each satellite's rough share of the Earth's surface, so that crowded latitudes count no more."""
     count = max(_GROUND_POINTS, 2 * len(position_km))
     # A Fibonacci spiral covers a sphere evenly.
-    z, angle_rad = np.linspace(-1, 1, count), np.arange(count) * np.pi * (3 - np.sqrt(5))
+    z = np.linspace(-1, 1, count)
+    angle_rad = np.arange(count) * np.pi * (3 - np.sqrt(5))
     points = np.column_stack(
         (np.sqrt(1 - z**2) * np.cos(angle_rad), np.sqrt(1 - z**2) * np.sin(angle_rad), z)
     )
@@ -71,7 +74,7 @@ def _ground_served(position_km: Floats) -> Floats:
 
 
 def distances(ends: Ints, cost: Shorts, satellites: int, landmarks: Ints) -> Shorts:
-    """From each satellite (rows) to each landmark (columns), and `UNREACHED` at most."""
+    """Return the distance from each satellite (rows) to each landmark (columns), capped at `UNREACHED`."""
     distance = np.full((satellites, len(landmarks)), UNREACHED, np.int16)
     distance[landmarks, np.arange(len(landmarks))] = 0
     tails, heads = ends.ravel(), ends[:, ::-1].ravel()
@@ -82,7 +85,7 @@ def distances(ends: Ints, cost: Shorts, satellites: int, landmarks: Ints) -> Sho
 
 
 def savings(distance: Shorts, landmarks: Ints, weight: Shorts, ends: Ints, cost: Shorts) -> Floats:
-    """For each link, added alone: the fall in the weighted sum of distances between landmarks."""
+    """Return how much each link, added alone, lowers the weighted sum of distances between landmarks."""
     saved = np.empty(len(ends))
     _add_up(distance, distance[landmarks], weight, np.ascontiguousarray(ends), cost, saved)
     return saved
@@ -90,7 +93,7 @@ def savings(distance: Shorts, landmarks: Ints, weight: Shorts, ends: Ints, cost:
 
 @compiled
 def _relax(distance: Shorts, first: Ints, heads: Ints, cost: Shorts, changed: NDArray[np.bool_]) -> None:
-    """Bellman and Ford's algorithm."""
+    """Lower `distance` to the shortest distances, by the Bellman-Ford algorithm."""
     busy = True
     while busy:
         busy = False
@@ -104,6 +107,7 @@ def _relax(distance: Shorts, first: Ints, heads: Ints, cost: Shorts, changed: ND
 
 @inlined
 def _lower(row: Shorts, neighbour: Shorts, cost: np.int16) -> bool:
+    """Lower a satellite's distances by way of a neighbour, and return whether any of them fell."""
     difference = np.int16(0)
     for column in range(len(row)):
         least = min(row[column], np.int16(neighbour[column] + cost))
@@ -114,7 +118,7 @@ def _lower(row: Shorts, neighbour: Shorts, cost: np.int16) -> bool:
 
 @compiled
 def _add_up(
-    distance: Shorts, between: Shorts, weight: Shorts, ends: Ints, cost: Shorts, saved: Floats
+    distance: Shorts, landmark_distance: Shorts, weight: Shorts, ends: Ints, cost: Shorts, saved: Floats
 ) -> None:
     for row in range(len(ends)):
         near, far = distance[ends[row, 0]], distance[ends[row, 1]]
@@ -127,13 +131,18 @@ def _add_up(
         total = 0
         for source in range(len(near)):
             if near[source] + cost[row] < far[source]:
-                total += _saved_from(between[source], weight[source], far, np.int16(near[source] + cost[row]))
+                total += _saved_from(
+                    landmark_distance[source], weight[source], far, np.int16(near[source] + cost[row])
+                )
         saved[row] = total
 
 
 @inlined
 def _saved_from(before: Shorts, weight: Shorts, onward: Shorts, to_link_end: np.int16) -> int:
-    """The sum fits 32 bits for `MOST_LANDMARKS` targets of at most `MOST_WEIGHT`."""
+    """Return the weighted distance that a link saves on the paths from one landmark.
+
+    The sum fits 32 bits for `MOST_LANDMARKS` targets of at most `MOST_WEIGHT`.
+    """
     total = np.int32(0)
     for target in range(len(before)):
         saved = max(np.int16(before[target] - onward[target] - to_link_end), np.int16(0))

@@ -1,4 +1,4 @@
-"""The spanner for terminals that are slow to point: every link that it will lose has a price.
+"""This form of the spanner is for terminals that are slow to point. Every link that it will lose has a price.
 
 Constants marked "tuned" here were chosen by trial, with the 100 cities and 30 s to point, on the four
 constellations that docs/guides/algorithms.md names. scripts/benchmarks/algorithms.py measures others too.
@@ -15,9 +15,9 @@ from spacenet.topology.spanner.priced.connected import fix_a_forest, join_parts
 from spacenet.topology.spanner.priced.trading import TradingRound
 from spacenet.topology.window import ReservedLinks, Window
 
-_PLAN_EVERY_S = 600.0  # Somewhat less than the life of a link between crossing orbits.
+_PLAN_EVERY_S = 600.0  # This is somewhat less than the lifetime of a link between crossing orbits.
 _FIRST_ROUNDS, _ROUNDS = 16, 3  # Tuned. Twice as many gain about 1% of delay.
-_FIRST_CANDIDATES_PER_PORT = 3  # Enough to fill nearly every port.
+_FIRST_CANDIDATES_PER_PORT = 3  # This is enough to fill nearly every port.
 _JUST_BEFORE_S = 1e-6
 _CUT_OFF = (
     "At times the network is in several parts, since no link between them lasts long enough or has a port."
@@ -25,32 +25,35 @@ _CUT_OFF = (
 
 
 class PricedSpanner:
-    """Plans at times of its own, and hands each re-plan the part that falls in its interval."""
+    """This plans on a schedule of its own, and hands each re-plan the part that falls in its interval."""
 
     def __init__(self) -> None:
         self._plans: list[ReservedLinks] = []
-        self._made = 0
+        self._plans_made = 0
 
     def __call__(self, window: Window) -> ReservedLinks:
         acquisition_s = window.settings.acquisition_s
-        hold_s, end_s = max(_PLAN_EVERY_S, 2 * acquisition_s), window.time_s + window.settings.interval_s
+        hold_s = max(_PLAN_EVERY_S, 2 * acquisition_s)
+        end_s = window.time_s + window.settings.interval_s
         # The links that join the network must last until the next plan's have pointed, and a sample more.
         settings = window.settings.model_copy(update={"interval_s": hold_s + acquisition_s + HOLD_SAMPLE_S})
         self._plans = self._plans[-1:]
-        while (time_s := self._made * hold_s) < min(
+        while (time_s := self._plans_made * hold_s) < min(
             end_s, window.run_ends_s
-        ) - _JUST_BEFORE_S or not self._made:
+        ) - _JUST_BEFORE_S or not self._plans_made:
             in_force = self._plans[-1].at(time_s - _JUST_BEFORE_S) if self._plans else window.links_in_force
-            own = replace(window, time_s=time_s, settings=settings, links_in_force=in_force)
-            self._plans.append(_plan(own).clipped(time_s, time_s + hold_s))
-            self._made += 1
+            plan_window = replace(window, time_s=time_s, settings=settings, links_in_force=in_force)
+            self._plans.append(_plan(plan_window).clipped(time_s, time_s + hold_s))
+            self._plans_made += 1
         return ReservedLinks.joined(self._plans).between(window.time_s, end_s)
 
 
 def _plan(window: Window) -> ReservedLinks:
-    """Each link is held until it goes out of sight."""
-    forecast, random = LinkForecast(window), np.random.default_rng(round(window.time_s))
-    choice, enough_s = Choice.of(window, forecast, random), window.settings.interval_s - _JUST_BEFORE_S
+    """Return the links of one plan. Each is reserved until it goes out of sight."""
+    forecast = LinkForecast(window)
+    random = np.random.default_rng(round(window.time_s))
+    choice = Choice.of(window, forecast, random)
+    enough_s = window.settings.interval_s - _JUST_BEFORE_S
     if is_first := not choice.in_force.any():
         _fill(choice, random)
     rounds = _FIRST_ROUNDS if is_first else _ROUNDS
@@ -61,8 +64,8 @@ def _plan(window: Window) -> ReservedLinks:
             fix_a_forest(choice, trading.value, enough_s)
         trading.trade()
     window.progress("rounds", 99, 100)
-    part = join_parts(choice, trading.value, enough_s)
-    if len(np.unique(part[np.isfinite(forecast.middle_km[:, 0])])) > 1:
+    component = join_parts(choice, trading.value, enough_s)
+    if len(np.unique(component[np.isfinite(forecast.middle_km[:, 0])])) > 1:
         window.note(_CUT_OFF)
     taken = choice.taken
     end_s = window.time_s + choice.lifetime_s[taken] + HOLD_SAMPLE_S
@@ -70,7 +73,7 @@ def _plan(window: Window) -> ReservedLinks:
 
 
 def _fill(choice: Choice, random: np.random.Generator) -> None:
-    """A start for the search: a greedy spanner over some of the longest-lived pairs."""
+    """Give the search its first links: a greedy spanner over some of the longest-lived pairs."""
     satellites, ports = choice.ports.shape
     rows = np.lexsort((random.random(len(choice.ends)), -choice.lifetime_s))
     rows = rows[: _FIRST_CANDIDATES_PER_PORT * choice.ports.size]

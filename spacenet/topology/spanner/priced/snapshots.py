@@ -1,4 +1,4 @@
-"""The flows' paths at a sample of coming instants, and what a link would save on them.
+"""This module finds the flows' paths at a sample of coming instants, and what a link would save on them.
 
 At each instant, distances run from every satellite to a fixed number of landmarks: the satellites that the
 flows then use, and others at random. They are 16-bit integers, so that a few vector instructions serve all.
@@ -16,7 +16,7 @@ from spacenet.topology.spanner.traffic import UNREACHED, Shorts
 from spacenet.topology.window import Window
 
 LANDMARKS = 96
-"""A whole number of vectors, with room for the satellites over 100 cities."""
+"""This number fills whole vector registers, and leaves room for the satellites over 100 cities."""
 HORIZON_S = 3600.0
 
 # Tuned. The instants crowd toward the present by this power. Twice as many gain about 1% of delay.
@@ -29,42 +29,50 @@ _FLOW_WEIGHT, _BACKGROUND_WEIGHT = 40, 8
 # Tuned. This share of a saving counts by its square root, which favours many good links over one that all
 # paths crowd onto.
 _SPREAD = 0.4
-# Scales that fit weights and distances into 16-bit integers, and one landmark's sum into 32 bits.
+# These scales fit weights and distances into 16-bit integers, and one landmark's sum into 32 bits.
 _MOST_WEIGHT, _LONGEST_PATH_IN_RADII = 2000, 12
 
 
 class Snapshots(NamedTuple):
-    """Arrays with an entry for each instant. Lengths are in units that fit 16 bits."""
+    """Each of these arrays has an entry for each instant. Lengths are in units that fit 16 bits."""
 
     after_s: Floats
     hours: Floats
-    """The time that it stands for, discounted."""
+    """This is the time that each instant stands for, discounted by how far ahead it lies."""
     position: NDArray[np.float32]
     landmarks: Ints
     weight: Shorts
-    """Of the traffic between two landmarks."""
+    """This is the weight of the traffic between each two landmarks."""
     worth: Floats
-    """Of one unit of weighted distance, where 1 is an even share of the delay for each possible link."""
+    """This is the worth of one unit of weighted distance. A worth of 1 is the total delay divided evenly
+    among all the links that the ports allow.
+    """
     longest: Shorts
-    """The most that `landmark_distance` can be."""
+    """This is the most that `landmark_distance` can be."""
     landmark_distance: Shorts
-    """The distance between two landmarks. `find_distances` fills in this and the next."""
+    """This is the distance between each two landmarks. `find_distances` fills in this and `distance`."""
     distance: Shorts
-    """By satellite and landmark. The last row is a satellite that nothing reaches."""
+    """This is indexed by satellite and landmark. The last row is a satellite that nothing reaches."""
 
 
 def take_snapshots(window: Window, random: np.random.Generator) -> Snapshots:
-    """One instant at random from each of a row of spans, so that no round fits the same few as another."""
+    """Return snapshots at one instant from each of a series of intervals.
+
+    The instants are random, so that no two rounds fit their links to the same few instants.
+    """
     edges_s = HORIZON_S * np.linspace(0, 1, _SNAPSHOTS + 1) ** _CROWDING
     after_s = edges_s[:-1] + np.diff(edges_s) * random.random()
-    position_km = np.array([window.position_km(window.time_s + one) for one in after_s])
+    position_km = np.array([window.position_km(window.time_s + offset_s) for offset_s in after_s])
     drawn = [_landmarks(window.flow_satellites(now_km), window.satellites, random) for now_km in position_km]
     landmarks, weight = map(np.array, zip(*drawn, strict=True))
     position_km = np.nan_to_num(position_km)
     radius_km = max(1.0, float(np.median(np.linalg.norm(position_km[0], axis=1))))
     unit_km = _LONGEST_PATH_IN_RADII * radius_km / UNREACHED
     chord_km = np.array(
-        [cdist(now_km[own], now_km[own]) for now_km, own in zip(position_km, landmarks, strict=True)]
+        [
+            cdist(now_km[satellites], now_km[satellites])
+            for now_km, satellites in zip(position_km, landmarks, strict=True)
+        ]
     )
     arc_km = 2 * radius_km * np.arcsin((chord_km / (2 * radius_km)).clip(0, 1))
     longest = ((_LATER_STRETCH * arc_km + _LATER_SLACK_KM) / unit_km).clip(0, UNREACHED).astype(np.int16)
@@ -78,7 +86,7 @@ def take_snapshots(window: Window, random: np.random.Generator) -> Snapshots:
 
 
 def _landmarks(flow_ends: Ints, satellites: int, random: np.random.Generator) -> tuple[Ints, Shorts]:
-    """The landmarks, and the weight between each two. A small constellation repeats some."""
+    """Return the landmarks, and the weight between each two. A small constellation repeats some landmarks."""
     is_idle = np.bincount(flow_ends.ravel(), minlength=satellites) == 0
     chosen = np.argsort(is_idle + random.random(satellites))[:LANDMARKS]
     place = np.full(satellites, LANDMARKS)
@@ -91,42 +99,56 @@ def _landmarks(flow_ends: Ints, satellites: int, random: np.random.Generator) ->
 
 
 @inlined
-def _length(position: NDArray[np.float32], k: int, a: int, b: int) -> np.int16:
+def _length(position: NDArray[np.float32], instant: int, a: int, b: int) -> np.int16:
     squared = 0.0
     for axis in range(3):
-        squared += (position[k, a, axis] - position[k, b, axis]) ** 2
+        squared += (position[instant, a, axis] - position[instant, b, axis]) ** 2
     return np.int16(min(np.sqrt(squared) + 1, UNREACHED))
 
 
 @compiled
-def find_distances(shots: Snapshots, ends: Ints, up: Ints, ports: Ints) -> None:
-    """`ports` holds rows of `ends`, or -1. Row r is up at the instants `up[r, 0] <= k < up[r, 1]`."""
-    satellites, width = len(ports), (ports.shape[1] + 3) // 4 * 4
+def find_distances(snapshots: Snapshots, ends: Ints, up: Ints, ports: Ints) -> None:
+    """Fill in the snapshots' distances over the links that `ports` holds.
+
+    `ports` holds rows of `ends`, or -1. Row r is up while `up[r, 0] <= instant < up[r, 1]`.
+    """
+    satellites = len(ports)
+    width = (ports.shape[1] + 3) // 4 * 4
     neighbour, length = np.full((satellites, width), satellites), np.zeros((satellites, width), np.int16)
-    for k in range(len(shots.after_s)):
+    for instant in range(len(snapshots.after_s)):
         for a in range(satellites):
             for port in range(ports.shape[1]):
-                row, neighbour[a, port] = ports[a, port], satellites
-                if row >= 0 and up[row, 0] <= k < up[row, 1]:
+                row = ports[a, port]
+                neighbour[a, port] = satellites
+                if row >= 0 and up[row, 0] <= instant < up[row, 1]:
                     b = ends[row, 0] + ends[row, 1] - a
-                    neighbour[a, port], length[a, port] = b, _length(shots.position, k, a, b)
-        distance = shots.distance[k]
+                    neighbour[a, port], length[a, port] = b, _length(snapshots.position, instant, a, b)
+        distance = snapshots.distance[instant]
         distance.reshape(-1)[:] = UNREACHED
         for column in range(LANDMARKS):
-            distance[shots.landmarks[k, column], column] = 0
+            distance[snapshots.landmarks[instant, column], column] = 0
         _settle(distance, neighbour, length, np.ones(satellites + 1, np.bool_))
         for source in range(LANDMARKS):
-            found, longest = distance[shots.landmarks[k, source]], shots.longest[k, source]
+            from_source = distance[snapshots.landmarks[instant, source]]
+            longest = snapshots.longest[instant, source]
             for column in range(LANDMARKS):
-                shots.landmark_distance[k, source, column] = min(found[column], longest[column])
+                snapshots.landmark_distance[instant, source, column] = min(
+                    from_source[column], longest[column]
+                )
 
 
 @compiled
 def _settle(distance: Shorts, neighbour: Ints, length: Shorts, is_stale: Bools) -> None:
-    """Bellman and Ford's algorithm. Sweeping to and fro takes a third less time than sweeping one way."""
-    satellites, busy, backwards = len(neighbour), True, True
+    """Lower `distance` to the shortest distances, by the Bellman-Ford algorithm.
+
+    Sweeping to and fro takes a third less time than always sweeping in one direction.
+    """
+    satellites = len(neighbour)
+    busy = True
+    backwards = True
     while busy:
-        busy, backwards = False, not backwards
+        busy = False
+        backwards = not backwards
         for turn in range(satellites):
             a = satellites - 1 - turn if backwards else turn
             if is_stale[a]:
@@ -140,77 +162,101 @@ def _settle(distance: Shorts, neighbour: Ints, length: Shorts, is_stale: Bools) 
 
 @inlined
 def _lower_by_four(distance: Shorts, neighbour: Ints, length: Shorts, a: int, first: int) -> bool:
-    """Whether any of a's distances fell by way of four of its ports. One pass for all four stores least."""
+    """Lower a's distances by way of four of its ports, and return whether any of them fell.
+
+    One pass for all four ports makes the fewest writes to memory.
+    """
     p, via_p = np.uint64(neighbour[a, first]), length[a, first]
     q, via_q = np.uint64(neighbour[a, first + 1]), length[a, first + 1]
     r, via_r = np.uint64(neighbour[a, first + 2]), length[a, first + 2]
     s, via_s = np.uint64(neighbour[a, first + 3]), length[a, first + 3]
-    own, difference = np.uint64(a), np.int16(0)
+    row = np.uint64(a)
+    difference = np.int16(0)
     for column in range(LANDMARKS):
-        one = min(np.int16(distance[p, column] + via_p), np.int16(distance[q, column] + via_q))
-        other = min(np.int16(distance[r, column] + via_r), np.int16(distance[s, column] + via_s))
-        least = min(distance[own, column], one, other)
-        difference = np.int16(difference | (least ^ distance[own, column]))
-        distance[own, column] = least
+        via_p_or_q = min(np.int16(distance[p, column] + via_p), np.int16(distance[q, column] + via_q))
+        via_r_or_s = min(np.int16(distance[r, column] + via_r), np.int16(distance[s, column] + via_s))
+        least = min(distance[row, column], via_p_or_q, via_r_or_s)
+        difference = np.int16(difference | (least ^ distance[row, column]))
+        distance[row, column] = least
     return bool(difference != 0)
 
 
 @compiled
-def add_savings(shots: Snapshots, ends: Ints, up: Ints, rows: Ints, saved: Floats) -> None:
-    """Adds to `saved` what each of these rows, linked alone, would save, in hours of `worth`."""
-    distance, landmark_distance, weight, position = (
-        shots.distance,
-        shots.landmark_distance,
-        shots.weight,
-        shots.position,
-    )
-    for k in range(len(shots.after_s)):
+def add_savings(snapshots: Snapshots, ends: Ints, up: Ints, rows: Ints, saved: Floats) -> None:
+    """Add to `saved` what each of these rows would save if it were linked alone, in hours of `worth`."""
+    distance = snapshots.distance
+    landmark_distance = snapshots.landmark_distance
+    weight = snapshots.weight
+    position = snapshots.position
+    for instant in range(len(snapshots.after_s)):
         for index in range(len(rows)):
             row = rows[index]
-            if up[row, 0] <= k < up[row, 1]:
+            if up[row, 0] <= instant < up[row, 1]:
                 a, b = ends[row, 0], ends[row, 1]
-                own = shots.worth[k] * _saved(
-                    distance, landmark_distance, weight, k, a, b, _length(position, k, a, b)
+                saving = snapshots.worth[instant] * _saved(
+                    distance, landmark_distance, weight, instant, a, b, _length(position, instant, a, b)
                 )
-                saved[index] += shots.hours[k] * ((1 - _SPREAD) * own + _SPREAD * np.sqrt(own))
+                saved[index] += snapshots.hours[instant] * (
+                    (1 - _SPREAD) * saving + _SPREAD * np.sqrt(saving)
+                )
 
 
 @inlined
 def _saved(
-    distance: Shorts, landmark_distance: Shorts, weight: Shorts, k: int, a: int, b: int, length: np.int16
+    distance: Shorts,
+    landmark_distance: Shorts,
+    weight: Shorts,
+    instant: int,
+    a: int,
+    b: int,
+    length: np.int16,
 ) -> int:
-    """A pair gains only if each of its ends does, so go through whichever side has fewer that do."""
+    """Return the weighted distance between landmarks that a link from a to b saves at an instant.
+
+    A path gains only if the link brings each of its ends nearer to the far side of the link. So the loop goes
+    through the landmarks of whichever side has fewer that gain.
+    """
     near_a = near_b = np.int16(0)
     for column in range(LANDMARKS):
-        lead = np.int16(distance[k, b, column] - distance[k, a, column])
+        lead = np.int16(distance[instant, b, column] - distance[instant, a, column])
         near_a, near_b = np.int16(near_a + (lead > length)), np.int16(near_b + (np.int16(-lead) > length))
-    near, far, left = (a, b, near_a) if near_a < near_b else (b, a, near_b)
+    near, far, sources_left = (a, b, near_a) if near_a < near_b else (b, a, near_b)
     total = source = 0
-    while left:
-        to_far = np.int16(distance[k, near, source] + length)
-        if to_far < distance[k, far, source]:
-            left, part = np.int16(left - 1), np.int32(0)
+    while sources_left:
+        to_far = np.int16(distance[instant, near, source] + length)
+        if to_far < distance[instant, far, source]:
+            sources_left = np.int16(sources_left - 1)
+            from_source = np.int32(0)
             for column in range(LANDMARKS):
-                gain = np.int16(landmark_distance[k, source, column] - distance[k, far, column] - to_far)
-                part = np.int32(part + np.int32(max(gain, np.int16(0))) * np.int32(weight[k, source, column]))
-            total += int(part)
+                gain = np.int16(
+                    landmark_distance[instant, source, column] - distance[instant, far, column] - to_far
+                )
+                from_source = np.int32(
+                    from_source + np.int32(max(gain, np.int16(0))) * np.int32(weight[instant, source, column])
+                )
+            total += int(from_source)
         source += 1
     return total
 
 
 @compiled
-def shorten_by_link(shots: Snapshots, ends: Ints, up: Ints, row: int) -> None:
+def shorten_by_link(snapshots: Snapshots, ends: Ints, up: Ints, row: int) -> None:
     """Shorten the paths between landmarks by a new link, so that no other is paid for the same saving.
 
     The distances to other satellites stay as they were, which only hides paths over two new links.
     """
-    distance, landmark_distance, a, b = shots.distance, shots.landmark_distance, ends[row, 0], ends[row, 1]
-    for k in range(up[row, 0], up[row, 1]):
-        length = _length(shots.position, k, a, b)
+    distance = snapshots.distance
+    landmark_distance = snapshots.landmark_distance
+    a = ends[row, 0]
+    b = ends[row, 1]
+    for instant in range(up[row, 0], up[row, 1]):
+        length = _length(snapshots.position, instant, a, b)
         for source in range(LANDMARKS):
-            near, far = (a, b) if distance[k, a, source] < distance[k, b, source] else (b, a)
-            to_far = np.int16(distance[k, near, source] + length)
-            if to_far < distance[k, far, source]:
+            near, far = (a, b) if distance[instant, a, source] < distance[instant, b, source] else (b, a)
+            to_far = np.int16(distance[instant, near, source] + length)
+            if to_far < distance[instant, far, source]:
                 for column in range(LANDMARKS):
-                    through = np.int16(to_far + distance[k, far, column])
-                    landmark_distance[k, source, column] = min(landmark_distance[k, source, column], through)
+                    through = np.int16(to_far + distance[instant, far, column])
+                    landmark_distance[instant, source, column] = min(
+                        landmark_distance[instant, source, column], through
+                    )
