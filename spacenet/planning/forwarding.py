@@ -117,13 +117,8 @@ class ForwardingTally:
     def stretch_now(self, flow: int) -> float:
         """Return the stretch of a flow's round trip. It can be under 1 if some packets do not arrive."""
         source, destination = self._world.flows[flow].tolist()
-        return (
-            sum(
-                self._rates[flow, ends][1]["stretch"]
-                for ends in ((source, destination), (destination, source))
-            )
-            / 2
-        )
+        directions = (source, destination), (destination, source)
+        return sum(self._rates[flow, ends][1]["stretch"] for ends in directions) / 2
 
     def figures(self, end_s: float) -> dict[int, dict[str, Any]]:
         """Return each flow's figures.

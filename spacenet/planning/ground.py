@@ -110,9 +110,8 @@ class GroundSegment:
             links.cost[lands] = _LANDING_TOLL + _LANDED_COST_SHARE * links.cost[lands]
         if len(rows := np.flatnonzero(self._is_terminal[station])):
             terminals, terminal_of_row = np.unique(station[rows], return_inverse=True)
-            rate_mbps = np.array([self._rates_mbps(terminal, time_s) for terminal in terminals.tolist()])[
-                terminal_of_row
-            ]
+            terminal_mbps = np.array([self._rates_mbps(terminal, time_s) for terminal in terminals.tolist()])
+            rate_mbps = terminal_mbps[terminal_of_row]
             rate_mbps = capped_mbps(scenario, rate_mbps * weather_share(rows))
             links.rate_mbps[rows] = np.where(np.isnan(rate_mbps), links.rate_mbps[rows], rate_mbps)
 

@@ -93,9 +93,8 @@ class LazyOrbits:
         needs_sgp4[self._last_paths] = True
         for station_km, reach_km in zip(self._world.sites.position_km, self._reach_km, strict=True):
             slab = np.flatnonzero(abs(satellite_km[:, 0] - station_km[0]) <= reach_km)
-            needs_sgp4[slab[np.linalg.norm(satellite_km.take(slab, 0) - station_km, axis=1) <= reach_km]] = (
-                True
-            )
+            range_km = np.linalg.norm(satellite_km.take(slab, 0) - station_km, axis=1)
+            needs_sgp4[slab[range_km <= reach_km]] = True
         position_km = np.concatenate((satellite_km, self._world.sites.position_km))
         self._is_exact = np.zeros(len(needs_sgp4), bool)
         self._propagate(position_km, np.flatnonzero(needs_sgp4))

@@ -42,9 +42,8 @@ class Nodes:
         self.satellites = len(constellation)
         self.labels = [*map(str, constellation.numbers.tolist()), *self.stations]
         """A label names a node as the run folder does: by catalogue number, or by station name."""
-        self.roles = [SATELLITE] * self.satellites + [
-            _ROLES[station.role] for station in scenario.stations.values()
-        ]
+        self.roles = [SATELLITE] * self.satellites
+        self.roles += [_ROLES[station.role] for station in scenario.stations.values()]
         self.roles += [GATEWAY] * len(scenario.gateways)
         self.forwards: Bools = np.array([role.forwards for role in self.roles])
         self._station_index = {name: self.satellites + row for row, name in enumerate(self.stations)}

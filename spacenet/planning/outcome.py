@@ -82,9 +82,8 @@ def outage_warnings(timeline: Timeline) -> list[str]:
         if (routes.status == OK).all():
             continue
         is_up = np.ones(len(world.nodes), bool)
-        is_up[
-            [target[0] for target in timeline.schedule.at(world.times_s[step]).failed if len(target) == 1]
-        ] = False
+        failed = timeline.schedule.at(world.times_s[step]).failed
+        is_up[[target[0] for target in failed if len(target) == 1]] = False
         partitioned.add(step, (routes.status == PARTITIONED) & is_up[world.flows].all(axis=1))
         if (routes.status == NO_COVERAGE).any():
             is_alone = np.zeros(len(world.nodes), bool)

@@ -169,9 +169,8 @@ def _relax(graph: Graph, node: int, search: Frontier, entry: Entries, count: int
         known_cost, entry_link = least[reached], entry[reached]
         is_better = total < known_cost
         # This is arithmetic in place of an `if`, which would compile to a branch that is often mispredicted.
-        entry[reached] = entry_link + (link - entry_link) * (
-            is_better | ((total == known_cost) & (link < entry_link))
-        )
+        takes_link = is_better | ((total == known_cost) & (link < entry_link))
+        entry[reached] = entry_link + (link - entry_link) * takes_link
         least[reached], waiting[np.uint64(count)] = min(total, known_cost), reached
         count += is_better > is_barred[reached]
         is_barred[reached] |= is_better

@@ -88,12 +88,11 @@ class LinkForecast:
         The lifetime runs from now to the last sample in the unbroken run of feasible ones, and is -1 if the
         pair is not feasible now. The mean covers the hold at most.
         """
-        (length_km, later_samples) = self._measure(ends, 0, None)
+        length_km, later_samples = self._measure(ends, 0, None)
         hold_samples = len(self.hold_times_s)
         samples = later_samples.astype(np.int64) + hold_samples
-        return np.append(-1.0, self._after_s)[samples], length_km * hold_samples / samples.clip(
-            1, hold_samples
-        )
+        lifetime_s = np.append(-1.0, self._after_s)[samples]
+        return lifetime_s, length_km * hold_samples / samples.clip(1, hold_samples)
 
     def _measure(self, ends: Ints, first: int, last: int | None) -> tuple[Floats, Floats]:
         """Return each pair's mean length in km, and for how many samples after the hold it is feasible."""
@@ -177,9 +176,7 @@ def _cut_where_too_fast(
         for sample in range(hold_samples + int(later_samples[row])):
             a, b = ends[row, 0], ends[row, 1]
             now_deg_per_s = pair_slew_deg_per_s(motion[sample], a, b, 0.0)
-            if (
-                max(now_deg_per_s, pair_slew_deg_per_s(motion[sample], a, b, half_gap_s[sample]))
-                > limit_deg_per_s
-            ):
+            closest_deg_per_s = pair_slew_deg_per_s(motion[sample], a, b, half_gap_s[sample])
+            if max(now_deg_per_s, closest_deg_per_s) > limit_deg_per_s:
                 later_samples[row] = sample - hold_samples
                 break

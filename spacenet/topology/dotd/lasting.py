@@ -133,7 +133,7 @@ def _keep_waiting(pairs: Ints, ceiling: Floats, free_ports: Ints) -> int:
 def ceilings(slots: Slots, pairs: Ints) -> Floats:
     """Return a bound a little above each pair's `window_score`, if it has one. `pairs` must be sorted."""
     scale = slots.scale
-    (count, satellites) = slots.history.shape
+    count, satellites = slots.history.shape
     padded = -(-count // _LANES) * _LANES
     track_km = np.zeros((satellites, 3, padded), np.float32)
     track_km[:, :, :count] = slots.position_km.transpose(1, 2, 0)

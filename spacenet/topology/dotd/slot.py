@@ -196,11 +196,8 @@ def _try_neighbour(
 def _better(bid: _Bid, offer: _Bid, history: float) -> _Bid:
     """Return the bid with the higher α, as floating point rounds it. In a tie, the lower partner wins."""
     bid_alpha, offer_alpha = bid.worth + history, offer.worth + history
-    return (
-        offer
-        if offer_alpha > bid_alpha or (offer_alpha == bid_alpha and offer.partner < bid.partner)
-        else bid
-    )
+    offer_wins = offer_alpha > bid_alpha or (offer_alpha == bid_alpha and offer.partner < bid.partner)
+    return offer if offer_wins else bid
 
 
 @inlined

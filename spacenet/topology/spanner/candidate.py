@@ -55,9 +55,8 @@ def thinned(ends: Ints, position_km: Floats, most: int, random: np.random.Genera
     """
     if len(ends) <= most:
         return ends
-    draw = sum((axis[ends[:, 0]] - axis[ends[:, 1]]) ** 2 for axis in position_km.T) * random.random(
-        len(ends)
-    )
+    squared_km2 = sum((axis[ends[:, 0]] - axis[ends[:, 1]]) ** 2 for axis in position_km.T)
+    draw = squared_km2 * random.random(len(ends))
     return ends[np.flatnonzero(draw < np.partition(draw, most)[most])]
 
 

@@ -56,9 +56,8 @@ class _PathReserver:
             usable = ~is_new | has_port[ends].all(axis=1)
             path = _shortest_path(ends[usable], cost_km[usable], len(self._free), a, b)
             new_keys = np.setdiff1d(link_keys(path), self.keys)
-            ports_left = self._free - np.bincount(
-                links_from_keys(new_keys).ravel(), minlength=len(self._free)
-            )
+            ports_needed = np.bincount(links_from_keys(new_keys).ravel(), minlength=len(self._free))
+            ports_left = self._free - ports_needed
             if (ports_left >= 0).all():
                 self._free = ports_left
                 self.keys = np.union1d(self.keys, new_keys)

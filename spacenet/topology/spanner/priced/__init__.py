@@ -38,9 +38,8 @@ class PricedSpanner:
         # The links that join the network must last until the next plan's have pointed, and a sample more.
         settings = window.settings.model_copy(update={"interval_s": hold_s + acquisition_s + HOLD_SAMPLE_S})
         self._plans = self._plans[-1:]
-        while (time_s := self._plans_made * hold_s) < min(
-            end_s, window.run_ends_s
-        ) - _JUST_BEFORE_S or not self._plans_made:
+        plan_until_s = min(end_s, window.run_ends_s) - _JUST_BEFORE_S
+        while (time_s := self._plans_made * hold_s) < plan_until_s or not self._plans_made:
             in_force = self._plans[-1].at(time_s - _JUST_BEFORE_S) if self._plans else window.links_in_force
             plan_window = replace(window, time_s=time_s, settings=settings, links_in_force=in_force)
             self._plans.append(_plan(plan_window).clipped(time_s, time_s + hold_s))

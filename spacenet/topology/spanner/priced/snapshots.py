@@ -193,12 +193,11 @@ def add_savings(snapshots: Snapshots, ends: Ints, up: Ints, rows: Ints, saved: F
             row = rows[index]
             if up[row, 0] <= instant < up[row, 1]:
                 a, b = ends[row, 0], ends[row, 1]
-                saving = snapshots.worth[instant] * _saved(
-                    distance, landmark_distance, weight, instant, a, b, _length(position, instant, a, b)
-                )
-                saved[index] += snapshots.hours[instant] * (
-                    (1 - _SPREAD) * saving + _SPREAD * np.sqrt(saving)
-                )
+                length = _length(position, instant, a, b)
+                distance_saved = _saved(distance, landmark_distance, weight, instant, a, b, length)
+                saving = snapshots.worth[instant] * distance_saved
+                spread_saving = (1 - _SPREAD) * saving + _SPREAD * np.sqrt(saving)
+                saved[index] += snapshots.hours[instant] * spread_saving
 
 
 @inlined
