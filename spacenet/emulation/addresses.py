@@ -1,4 +1,4 @@
-"""The address and names of each node. They follow from its index, so they never change during a run."""
+"""Gives each node its addresses and names. They follow from its index, so they never change during a run."""
 
 from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -18,21 +18,29 @@ _MLD_ROUTERS = "ff02::16"
 
 
 def node_spec(nodes: "Nodes", index: int, ip_versions: Sequence[int] = (4,)) -> NodeSpec:
+    """Return the names and addresses of the node with this index."""
     host_name = nodes.host_names[index]
     if nodes.is_station(index):
         station = index - nodes.satellites
-        aliases, ipv4, device = set[str](), _FIRST_STATION + station, f"to-gs{station + 1}"
+        aliases = set[str]()
+        ipv4 = _FIRST_STATION + station
+        device = f"to-gs{station + 1}"
     else:
         number = nodes.labels[index]
-        # A device's name holds 15 characters: enough for a catalogue number of nine digits.
-        aliases, ipv4, device = {f"sat-{number}"} - {host_name}, _FIRST_SATELLITE + index, f"to-{number}"
+        aliases = {f"sat-{number}"} - {host_name}
+        ipv4 = _FIRST_SATELLITE + index
+        # A device's name holds 15 characters, which is enough for a catalogue number of nine digits.
+        device = f"to-{number}"
     first, *more = (str(ipv4 if version == 4 else _IPV6_PREFIX + int(ipv4)) for version in ip_versions)
     return NodeSpec(index, host_name, tuple(aliases), first, device, bool(nodes.forwards[index]), *more)
 
 
 def control_traffic_over(ip_versions: Sequence[int], control: ControlTraffic) -> ControlTraffic:
-    """Without the groups of a version that is off. IPv6 adds the kernel's own reports of joining groups."""
-    groups = tuple(one for one in control.multicast_groups if ip_address(one).version in ip_versions)
+    """Return a protocol's control traffic in a run that has these versions of IP.
+
+    The groups of a version that is off are left out. IPv6 adds the kernel's own reports of joining groups.
+    """
+    groups = tuple(group for group in control.multicast_groups if ip_address(group).version in ip_versions)
     if 6 not in ip_versions:
         return control._replace(multicast_groups=groups)
     return control._replace(
@@ -43,7 +51,7 @@ def control_traffic_over(ip_versions: Sequence[int], control: ControlTraffic) ->
 
 
 def multicast_mac(group: str) -> bytes:
-    """By RFC 1112 and RFC 2464."""
+    """Return the Ethernet address of a multicast group, by RFC 1112 and RFC 2464."""
     address = ip_address(group)
     if address.version == 6:
         return b"\x33\x33" + address.packed[-4:]
@@ -51,8 +59,11 @@ def multicast_mac(group: str) -> bytes:
 
 
 def hosts_file(specs: Iterable[NodeSpec]) -> str:
+    """Return the text of an /etc/hosts that names these nodes."""
     lines = [
-        " ".join((one, spec.host_name, *spec.aliases)) for spec in specs for one in spec.addresses.values()
+        " ".join((address, spec.host_name, *spec.aliases))
+        for spec in specs
+        for address in spec.addresses.values()
     ]
     lines += ["::1 localhost"] * any(":" in line for line in lines)
     return "\n".join(["127.0.0.1 localhost", *lines, ""])

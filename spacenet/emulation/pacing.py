@@ -7,12 +7,12 @@ from typing import NamedTuple
 from spacenet.emulation.dataplane.state import Link, LinkState, Phase
 
 # Making a link takes about 5 ms, and a change in the background makes every router flood and recompute.
-# With 907 routers on two cores, these many fit a step of one second.
+# With 907 routers on two cores, this many fit a step of one second.
 _NEW_LINKS_A_STEP, _BACKGROUND_CHANGES_A_STEP = 12, 10
 
 
 class UpcomingLink(NamedTuple):
-    """A link whose planned life has yet to begin."""
+    """This is a link whose planned lifetime has yet to begin."""
 
     steps_left: int
     link: Link
@@ -22,38 +22,38 @@ class UpcomingLink(NamedTuple):
 def links_to_prepare(
     upcoming: list[UpcomingLink], existing: Collection[Link], step_s: float
 ) -> dict[Link, LinkState]:
-    """Those that exist already or cannot wait, and at each new step a share of the others.
+    """Return the upcoming links that should exist now.
 
+    They are those that exist already or cannot wait, and at each new step a share of the others.
     `step_s` is 0 for a change between steps.
     """
     states: dict[Link, LinkState] = {}
     missing = []
-    for one in upcoming:
-        if one.link in existing or one.steps_left == 1:
-            states.setdefault(one.link, one.state)
+    for planned in upcoming:
+        if planned.link in existing or planned.steps_left == 1:
+            states.setdefault(planned.link, planned.state)
         elif step_s:
-            missing.append(one)
-    # At twice the pace needed, so that half of the time is still in hand.
-    share = max(
-        math.ceil(_NEW_LINKS_A_STEP * min(step_s, 1)), math.ceil(sum(2 / one.steps_left for one in missing))
-    )
-    # Spares first, since they have an adjacency to form.
-    for one in sorted(missing, key=lambda one: (one.state.phase is Phase.DOWN, one.steps_left, one.link))[
-        :share
-    ]:
-        states.setdefault(one.link, one.state)
+            missing.append(planned)
+    # Links are made at twice the pace needed, so that half of the time is still in hand.
+    pace = math.ceil(sum(2 / planned.steps_left for planned in missing))
+    share = max(math.ceil(_NEW_LINKS_A_STEP * min(step_s, 1)), pace)
+    # Spare links go first, since they have an adjacency to form.
+    missing.sort(key=lambda planned: (planned.state.phase is Phase.DOWN, planned.steps_left, planned.link))
+    for planned in missing[:share]:
+        states.setdefault(planned.link, planned.state)
     return states
 
 
-def links_to_keep_dark(
+def links_to_keep_down(
     background: list[Link], was_up: Collection[Link], ending: Collection[Link], is_new_step: bool
 ) -> list[Link]:
-    """Which of these background links, all within their planned life, are to have no carrier.
+    """Return which of these background links, all within their planned lifetime, are to have no carrier.
 
-    They gain it a few a step after their life begins, and lose it a few a step before it ends.
+    A few links are brought up at each step after their lifetime begins, and a few are taken down at each step
+    before it ends.
     """
     allowance = _BACKGROUND_CHANGES_A_STEP if is_new_step else 0
-    dark = [link for link in background if link not in was_up]
-    coming_up = [link for link in dark if link not in ending][:allowance]
+    down = [link for link in background if link not in was_up]
+    coming_up = [link for link in down if link not in ending][:allowance]
     going_down = [link for link in background if link in ending and link in was_up]
-    return [*set(dark) - set(coming_up), *going_down[: allowance - len(coming_up)]]
+    return [*set(down) - set(coming_up), *going_down[: allowance - len(coming_up)]]

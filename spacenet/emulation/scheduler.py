@@ -11,7 +11,7 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.emulation.dataplane.state import Direction, Link, LinkState, Phase
-from spacenet.emulation.pacing import UpcomingLink, links_to_keep_dark, links_to_prepare
+from spacenet.emulation.pacing import UpcomingLink, links_to_keep_down, links_to_prepare
 from spacenet.links.queues import buffer_bytes, gso_segments, terminal_queue
 from spacenet.orbits.constellation import Constellation
 from spacenet.planning.conditions import Conditions, Schedule
@@ -24,30 +24,35 @@ from spacenet.planning.world import NO_LINKS, Geometry, RoutedStep
 from spacenet.topology.components import component_labels
 
 Path = tuple[int, ...]
-"""The nodes from one end of a flow to the other, both included."""
+"""A path lists the nodes from one end of a flow to the other, both included."""
 
 _LOOK_EVERY_S = 0.25
-"""To work out every short step of the lead time, afresh after each fault, would take longer than a step."""
+"""The look-ahead samples the lead time at this interval.
+
+To work out every short step of the lead time, afresh after each fault, would take longer than a step.
+"""
 _DRAIN_AHEAD_S = 2.0
 """With no spare terminal, routes leave a link this long before it breaks. Routers need well under that."""
 
 
 @dataclass(frozen=True)
 class NetworkState:
-    """The live network at one moment: every link that exists, and each flow's planned path."""
+    """Describes the live network at one moment: every link that exists, and each flow's planned path."""
 
     step: int
     time_s: float
     links: dict[Link, LinkState]
     cost: dict[Link, float]
-    """Of the links within their planned life: those that routes should use."""
+    """This holds the cost of each link that routes should use: those within their planned lifetime."""
     draining: dict[Link, float]
-    """Links past their planned life that carry on while the routers move off them, and since when."""
+    """These links carry on past their lifetime while routes move off them. Each has the time that began."""
     paths: list[Path]
-    """For each flow; empty where none is planned."""
+    """This holds each flow's planned path, which is empty where there is none."""
     routes: Routes
     ground: Ints
+    """This holds the two ends of each ground link."""
     failed: frozenset[tuple[int, ...]]
+    """This holds each failed node as a tuple of one node, and each failed link as a tuple of two."""
 
 
 def path_links(path: Path) -> Iterator[Link]:
@@ -66,10 +71,12 @@ class LinkScheduler:
         max_path_cost: float = math.inf,
     ) -> None:
         """`Router` explains `max_path_cost`."""
-        self.timeline, self._live, self._background = timeline, live, background
+        self.timeline = timeline
+        self._live = live
+        self._background = background
         self.schedule: Schedule = timeline.schedule
         self.lacked_overlap = False
-        """Whether a handover came while a path cost too much for make-before-break."""
+        """This becomes true if a handover comes while a path costs too much for make-before-break."""
         self._wants_overlap = timeline.world.scenario.emulation.handover == "make-before-break"
         self._max_path_cost = max_path_cost
         self._in_background = np.isin(np.arange(len(live)), list(background))
@@ -78,9 +85,12 @@ class LinkScheduler:
         self._lead_steps = math.ceil(lead_s / timeline.world.scenario.step_s)
         self._drain_steps = math.ceil(_DRAIN_AHEAD_S / timeline.world.scenario.step_s)
         self._must_point = timeline.world.scenario.topology.acquisition_s > 0
-        """Then no spare terminal is assumed in orbit: a link there is lit only within its planned life."""
+        """If so, no spare terminal is assumed in orbit: a link there is up only within its lifetime."""
         self._stride = max(1, int(_LOOK_EVERY_S / timeline.world.scenario.step_s))
-        begun = [one.start[live[one.links].all(axis=1)] for one in (timeline.intended, timeline.ground)]
+        begun = [
+            lifetimes.start[live[lifetimes.links].all(axis=1)]
+            for lifetimes in (timeline.intended, timeline.ground)
+        ]
         self._link_starts: list[int] = np.unique(np.concatenate(begun)).tolist()
         # A link's score, and a terminal's choice of satellite, depend on the whole constellation.
         is_whole = timeline.world.scenario.emulation.cost == "score" or timeline.world.segment
@@ -92,22 +102,28 @@ class LinkScheduler:
     def state_at(
         self, step: int, time_s: float, before: NetworkState | None, drained: Collection[Link] = ()
     ) -> NetworkState:
+        """Return the state at a moment of a step, given the state before it, if there is one.
+
+        `drained` names the draining links that the routes have left, and that can now be removed.
+        """
         conditions = self.schedule.at(time_s)
         now, up = self._solve(step, conditions, before.ground if before else NO_LINKS)
         links = self._states(up, Phase.UP)
         cost = dict(zip(links, up.cost.tolist(), strict=True))
         paths = [self._world.node_path(now.routes, flow) for flow in range(len(self._world.flows))]
-        _fit_bundles_to_paths(links, paths)
+        _fit_gso_to_paths(links, paths)
         overlap = self._can_overlap(paths, cost)
         if before and paths != before.paths and conditions.failed == before.failed:
             self.lacked_overlap |= self._wants_overlap and not overlap and cost.keys() != before.cost.keys()
         upcoming, ending = self._look_ahead(step, conditions, now, up, overlap)
         draining: dict[Link, float] = {}
         if before is None:
-            links = links_to_prepare(upcoming, {one.link for one in upcoming}, 0) | links
+            links = links_to_prepare(upcoming, {planned.link for planned in upcoming}, 0) | links
         else:
             is_new_step = before.step != step
-            for link in links_to_keep_dark(self._unhurried(cost, paths), before.cost, ending, is_new_step):
+            for link in links_to_keep_down(
+                self._unneeded_background_links(cost, paths), before.cost, ending, is_new_step
+            ):
                 links[link] = links[link]._replace(phase=Phase.DOWN)
                 del cost[link]
             failed = self._failed(step, time_s, before)
@@ -121,19 +137,22 @@ class LinkScheduler:
         )
 
     def best_one_way_ms(self, network: NetworkState) -> Floats:
-        """Each flow's delay if the whole constellation were live."""
-        world, conditions = self._world, self.schedule.at(network.time_s)
+        """Return the one-way delay that each flow would have if the whole constellation were live."""
+        world = self._world
+        conditions = self.schedule.at(network.time_s)
         geometry = world.geometry(
             network.step, world.position_km(network.step), self.timeline.intended.at(network.step)
         )
         return world.solve(geometry, conditions, network.ground).routes.one_way_ms
 
     def forget_before(self, step: int) -> None:
+        """Drop what has been worked out for the steps before this one."""
         for cache in (self._geometries, self._solved, self._differences):
             for old in [old for old in cache if old < step]:
                 del cache[old]
 
     def _can_overlap(self, paths: list[Path], cost: dict[Link, float]) -> bool:
+        """Return whether a handover can be make-before-break while the flows have these paths."""
         costs = (sum(map(cost.__getitem__, path_links(path))) for path in paths)
         return self._wants_overlap and max(costs, default=0) < self._max_path_cost
 
@@ -145,8 +164,12 @@ class LinkScheduler:
         return self._geometries[step]
 
     def _routable(self, geometry: Geometry) -> Links:
-        """Without the links that are about to break, which then drain. One with no way round stays in use."""
-        isls, later = geometry.isls, min(geometry.step + self._drain_steps, len(self._world.times_s) - 1)
+        """Return the inter-satellite links without those that are about to break, which then drain.
+
+        A link stays in use to the end if there is no path round it.
+        """
+        isls = geometry.isls
+        later = min(geometry.step + self._drain_steps, len(self._world.times_s) - 1)
         stays = np.isin(link_keys(isls.ends), link_keys(self._live_geometry.isls.at(later)))
         if stays.all():
             return isls
@@ -156,7 +179,7 @@ class LinkScheduler:
         return isls.only(stays | (part[isls.ends[:, 0]] != part[isls.ends[:, 1]]))
 
     def _broken(self, step: int, before: NetworkState) -> set[Link]:
-        """The links in orbit whose terminals have turned away, so that they can drain no longer."""
+        """Return the links in orbit whose terminals have turned away, so that they can drain no longer."""
         if not self._must_point:
             return set()
         in_orbit = {link for link in (*before.cost, *before.draining) if self._is_in_orbit(link)}
@@ -166,7 +189,10 @@ class LinkScheduler:
         return link[1] < self._world.nodes.satellites
 
     def _solve(self, step: int, conditions: Conditions, ground: Ints) -> tuple[RoutedStep, Links]:
-        """Over the live nodes alone, so that the prediction holds for faults that nobody foresaw."""
+        """Return a step's routes, and its live links.
+
+        Routes use the live nodes alone, so that the prediction holds for faults that nobody foresaw.
+        """
         if self._solved.get(step, ())[:2] != (conditions, ground.tobytes()):
             solved = self._world.solve(self._geometry(step), conditions, ground, live=self._live)
             self._solved[step] = (conditions, ground.tobytes(), solved, self._live_links(solved))
@@ -180,9 +206,10 @@ class LinkScheduler:
         )
 
     def _states(self, links: Links, phase: Phase) -> dict[Link, LinkState]:
+        """Return the delay, rate, loss and buffer of each of these links, all in the given phase."""
         loss_share = loss_shares(self._world.scenario, links, self._world.nodes.satellites)
         delay_us = np.rint(links.delay_ms * 1000).astype(np.int64)
-        # To about 0.1%, so that most steps leave most rates alone; in the background, to about 1%.
+        # Rates are rounded to about 0.1%, or 1% in the background, so that most steps leave most alone.
         unit_mbps = 10 ** np.minimum(0, np.floor(np.log10(np.maximum(links.rate_mbps, 1e-6))) - 2)
         unit_mbps *= np.where(self._in_background[links.ends].any(axis=1, keepdims=True), 10, 1)
         rate_mbps = np.rint(links.rate_mbps / unit_mbps) * unit_mbps
@@ -190,11 +217,12 @@ class LinkScheduler:
         buffers = buffer_bytes(settings, rate_mbps).astype(np.int64)
         if len(rows := np.flatnonzero(self._is_terminal[links.ends[:, 1]])):
             buffers[rows] = buffer_bytes(terminal_queue(self._world.scenario), rate_mbps[rows])
-        # Random loss takes a frame whole. So that it takes one packet, no node may send them bundled.
-        bundles = np.ones_like(buffers) if loss_share.any() else gso_segments(settings, buffers)
-        columns = (rate_mbps, loss_share, buffers, bundles)
+        # Random loss drops a whole frame. So that a loss is of one packet, no node may send GSO packets.
+        segments = np.ones_like(buffers) if loss_share.any() else gso_segments(settings, buffers)
+        columns = (rate_mbps, loss_share, buffers, segments)
         out, back = (
-            map(Direction, delay_us.tolist(), *(one[:, way].tolist() for one in columns)) for way in (0, 1)
+            map(Direction, delay_us.tolist(), *(column[:, sender].tolist() for column in columns))
+            for sender in (0, 1)
         )
         return {
             (a, b): LinkState(phase, pair)
@@ -204,12 +232,13 @@ class LinkScheduler:
     def _look_ahead(
         self, step: int, conditions: Conditions, now: RoutedStep, up: Links, overlap: bool
     ) -> tuple[list[UpcomingLink], set[Link]]:
-        """The links that begin within the lead time, and those that end.
+        """Return the links that begin within the lead time, and those that end.
 
-        It assumes that the present conditions last, because a fault, or its end, must come unannounced.
+        The present conditions are assumed to last, because a fault, or its end, must come unannounced.
         """
         upcoming: list[UpcomingLink] = []
-        known, ending = up.ends, set[Link]()
+        ending: set[Link] = set()
+        known = up.ends
         for later in self._steps_ahead(step):
             now, links = self._solve(later, conditions, now.ground.ends)
             if links.ends.tobytes() != known.tobytes():
@@ -223,7 +252,10 @@ class LinkScheduler:
         return upcoming, ending
 
     def _difference(self, step: int, known: Ints, links: Links) -> tuple[dict[Link, LinkState], set[Link]]:
-        """The links that begin at a step, and those that end. Each step of the lead time asks again."""
+        """Return the links that begin at a step, and those that end.
+
+        The answer is cached, because each step of the lead time asks again.
+        """
         cached = self._differences.get(step)
         if not cached or cached[0] is not links or cached[1] != known.tobytes():
             keys, known_keys = link_keys(links.ends), link_keys(known)
@@ -233,7 +265,10 @@ class LinkScheduler:
         return cached[2:]
 
     def _steps_ahead(self, step: int) -> list[int]:
-        """Within the lead time: the next, those at which the plan makes a link, and some in between."""
+        """Return the steps of the lead time to look at.
+
+        They are the next step, those at which the plan makes a link, and evenly spaced steps in between.
+        """
         end = min(step + self._lead_steps + 1, len(self._world.times_s))
         planned = self._link_starts[
             bisect_right(self._link_starts, step) : bisect_left(self._link_starts, end)
@@ -241,15 +276,15 @@ class LinkScheduler:
         spaced = range(step + self._stride - step % self._stride, end, self._stride)
         return sorted({*range(step + 1, min(step + 2, end)), *planned, *spaced})
 
-    def _unhurried(self, up: Collection[Link], paths: list[Path]) -> list[Link]:
-        """The links of background routers that no flow needs."""
+    def _unneeded_background_links(self, up: Collection[Link], paths: list[Path]) -> list[Link]:
+        """Return the links of background routers that no flow needs."""
         if not self._background:
             return []
         needed = {link for path in paths for link in path_links(path)}
         return [link for link in up if not self._background.isdisjoint(link) and link not in needed]
 
     def _failed(self, step: int, time_s: float, before: NetworkState) -> dict[Link, LinkState]:
-        """Links that a fault holds down keep their devices for as long as they could otherwise be up."""
+        """Return the links that a fault holds down. Each keeps its devices while it could otherwise be up."""
         faults = self.schedule.faults_at(time_s)
         if not faults:
             return {}
@@ -272,9 +307,11 @@ class LinkScheduler:
         gone: Collection[Link],
         paths: list[Path],
     ) -> dict[Link, float]:
-        """A link drains only if its ends are still joined. Else it would carry what the plan cuts off.
+        """Return the links that drain, each with the time at which its lifetime ended.
 
-        A bent pipe's old satellite is joined to nothing, so its links drain unless a flow has lost its path.
+        A link drains only if other links still join its ends. Otherwise it would carry what the plan cuts
+        off. A bent pipe's old satellite is joined to nothing, so its links drain unless a flow has lost its
+        path.
         """
         ended = {**dict.fromkeys(before.cost, time_s), **before.draining}
         ended = {link: since_s for link, since_s in ended.items() if link not in gone}
@@ -292,7 +329,9 @@ class _LiveGeometry:
     """Works out a step for the live satellites alone, which in a corridor is several times quicker."""
 
     def __init__(self, timeline: Timeline, live: Bools) -> None:
-        self._world, whole, isls = timeline.world, timeline.world.constellation, timeline.intended
+        self._world = timeline.world
+        whole = timeline.world.constellation
+        isls = timeline.intended
         self._satellites = np.flatnonzero(live[: len(whole)])
         elements = [whole.elements[index] for index in self._satellites]
         self._constellation = whole if len(elements) == len(whole) else Constellation(elements, whole.start)
@@ -300,7 +339,7 @@ class _LiveGeometry:
         self.isls = LinkIntervals(isls.links[inside], isls.start[inside], isls.end[inside])
 
     def at(self, step: int) -> Geometry:
-        """The other satellites are nowhere, as are those that have decayed."""
+        """Return a step's geometry. A satellite that is not live has no position, as if it had decayed."""
         world = self._world
         position_km = np.full((len(world.nodes), 3), np.nan)
         position_km[world.nodes.satellites :] = world.sites_at(world.times_s[step]).position_km
@@ -309,15 +348,20 @@ class _LiveGeometry:
         return world.geometry(step, position_km, self.isls.at(step))
 
 
-def _fit_bundles_to_paths(links: dict[Link, LinkState], paths: list[Path]) -> None:
-    """A bundle is made by its source and stays whole, so it must suit the smallest buffer on its way."""
+def _fit_gso_to_paths(links: dict[Link, LinkState], paths: list[Path]) -> None:
+    """Limit the GSO packets on each flow's first hop, in both directions, to what every hop allows.
+
+    A GSO packet is made by its source and stays whole, so it must suit the smallest buffer on its path.
+    """
     for path in filter(None, paths):
         for nodes in (path, path[::-1]):
-            ways = [
+            # Each hop is a link and the index of its sending end.
+            hops = [
                 (link, int(a > b)) for link, (a, b) in zip(path_links(nodes), pairwise(nodes), strict=True)
             ]
-            packets = [links[link].directions[way].gso_segments for link, way in ways]
-            if min(packets) < packets[0]:
-                (link, way), (out, back) = ways[0], links[ways[0][0]].directions
-                first = (out, back)[way]._replace(gso_segments=min(packets))
-                links[link] = links[link]._replace(directions=(out, first) if way else (first, back))
+            segments = [links[link].directions[sender].gso_segments for link, sender in hops]
+            if min(segments) < segments[0]:
+                link, sender = hops[0]
+                out, back = links[link].directions
+                limited = (out, back)[sender]._replace(gso_segments=min(segments))
+                links[link] = links[link]._replace(directions=(out, limited) if sender else (limited, back))

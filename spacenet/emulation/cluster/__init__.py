@@ -1,4 +1,4 @@
-"""Several machines, on Dask distributed, which does membership, transport and the noticing of failures."""
+"""Joins several machines with Dask distributed, which tracks members, carries messages and sees failures."""
 
 from importlib.util import find_spec
 

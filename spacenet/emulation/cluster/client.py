@@ -1,4 +1,4 @@
-"""A cluster as `emulate` and `compare` see it: machines to carry nodes, and cores to run plans."""
+"""Gives `emulate` and `compare` their view of a cluster: machines to carry nodes, and cores to run plans."""
 
 import asyncio
 import contextlib
@@ -33,7 +33,9 @@ _WATCH_EVERY_S = 0.5
 
 @contextlib.contextmanager
 def open_cluster(head_text: str, credentials: Path) -> Iterator["Cluster"]:
-    head, security = Address.parse(head_text, HEAD_PORT), load_credentials(credentials)
+    """Connect to a cluster's head for as long as the block lasts."""
+    head = Address.parse(head_text, HEAD_PORT)
+    security = load_credentials(credentials)
     with dask_settings():
         asyncio.run(greet(head, security, _GREETING_S))
         client = Client(head.uri, security=security, set_as_default=False)
@@ -46,10 +48,11 @@ def open_cluster(head_text: str, credentials: Path) -> Iterator["Cluster"]:
 
 
 class Cluster:
-    """The machines that had joined when it was opened."""
+    """Holds the machines that had joined a cluster when the connection to its head was opened."""
 
     def __init__(self, client: Client, head: Address, security: Security) -> None:
-        self._client, self._head = client, head
+        self._client = client
+        self._head = head
         joined = client.scheduler_info(n_workers=-1)["workers"]
         self.sites = [ClusterSite(client, security, uri, joined[uri]["name"]) for uri in sorted(joined)]
         if not self.sites:
@@ -60,17 +63,18 @@ class Cluster:
         threading.Thread(target=self._watch, daemon=True).start()
 
     def run_each(self, function: Callable[[Any], T], jobs: Sequence[Any]) -> Iterator[tuple[int, T]]:
-        """Each in a process of its own. Yields each job's place and result, as they end.
+        """Run each job in a process of its own, and yield each job's index and result as the job ends.
 
-        Dask gives the jobs of a machine that is lost to another.
+        Dask gives the jobs of a machine that is lost to another machine.
         """
-        places = {
-            self._client.submit(call_in_process, function, job, pure=False): n for n, job in enumerate(jobs)
+        indices = {
+            self._client.submit(call_in_process, function, job, pure=False): index
+            for index, job in enumerate(jobs)
         }
-        pending = as_completed(places, loop=self._client.loop)
+        pending = as_completed(indices, loop=self._client.loop)
         while not pending.is_empty():
             if pending.has_ready():
-                yield places[future := next(pending)], self._result(future)
+                yield indices[future := next(pending)], self._result(future)
             elif self._closed.wait(0.05):
                 raise RunError(f"The cluster at {self._head} has lost its head or all of its machines.")
 
@@ -84,7 +88,10 @@ class Cluster:
             raise RunError(f"The cluster at {self._head} could not finish a plan: {error}") from None
 
     def _watch(self) -> None:
-        """The scheduler drops a machine whose heartbeats stop, even while its connections stay open."""
+        """Abandon each machine that Dask's scheduler has dropped.
+
+        The scheduler drops a machine whose heartbeats stop, even while the machine's connections stay open.
+        """
         while not self._closed.wait(_WATCH_EVERY_S):
             try:
                 members = self._client.nthreads()
@@ -98,10 +105,13 @@ class Cluster:
 
 
 class ClusterSite:
-    """One machine of a cluster. See `Site`."""
+    """This is the `Site` of one machine of a cluster."""
 
     def __init__(self, client: Client, security: Security, uri: str, name: str) -> None:
-        self._client, self._security, self.uri, self.name = client, security, uri, name
+        self._client = client
+        self._security = security
+        self.uri = uri
+        self.name = name
         self.address: str | None = Address.parse(uri, 0).host
         self.loss = f"Lost the worker {name}: it was killed or cut off, or the cluster's head was."
         self._splices: list[Future[None]] = []
@@ -116,19 +126,21 @@ class ClusterSite:
         return result
 
     def start_worker(self) -> socket.socket:
-        ours, theirs = socket.socketpair()
+        controller_end, splice_end = socket.socketpair()
         loop = self._client.loop.asyncio_loop
-        self._splices.append(asyncio.run_coroutine_threadsafe(self._join(theirs), loop))
-        return ours
+        self._splices.append(asyncio.run_coroutine_threadsafe(self._join(splice_end), loop))
+        return controller_end
 
     def abandon(self) -> None:
-        for one in self._splices:
-            one.cancel()
+        """Close the connections to this machine's workers, so that the run sees that they are lost."""
+        for copying in self._splices:
+            copying.cancel()
 
     def close(self) -> None:
-        self._splices = [one for one in self._splices if not one.done()]
+        self._splices = [copying for copying in self._splices if not copying.done()]
 
     async def _join(self, stream: socket.socket) -> None:
+        """Ask the machine to start a worker, and copy bytes between that worker and `stream`."""
         try:
             comm = await connect(self.uri, **self._security.get_connection_args("client"))
             await comm.write({"op": WORKER_CALL, "reply": False})
@@ -139,4 +151,5 @@ class ClusterSite:
 
 
 async def _off_the_loop(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function in a thread, so that it does not hold up the Dask worker's event loop."""
     return await asyncio.to_thread(function, *arguments)

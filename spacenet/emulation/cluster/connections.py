@@ -1,4 +1,4 @@
-"""What the head, the machines and the controller agree on: addresses, Dask's settings and the release."""
+"""Holds what the head, the machines and the controller agree on: addresses, settings and the release."""
 
 import asyncio
 import contextlib
@@ -21,11 +21,11 @@ from spacenet.version import __version__
 
 HEAD_PORT = 8786
 RELEASE_CALL, WORKER_CALL = "spacenet_release", "spacenet_worker"
-"""What we add to the calls that Dask's scheduler and its workers answer."""
+"""SpaceNet adds these to the calls that Dask's scheduler and its workers answer."""
 
 _CHUNK_BYTES = 2**20
 _SETTINGS = {
-    # The shortest that Dask allows of each. A silent machine is noticed within 10 s.
+    # These times are the shortest that Dask allows. A silent machine is noticed within 10 s.
     "distributed.scheduler.worker-ttl": "5s",
     "distributed.comm.timeouts.tcp": "11s",
     "distributed.comm.timeouts.connect": "10s",
@@ -38,14 +38,14 @@ _SETTINGS = {
 
 
 class Address(NamedTuple):
-    """An IP address and a TCP port."""
+    """This is an IP address and a TCP port."""
 
     host: str
     port: int
 
     @classmethod
     def parse(cls, text: str, default_port: int) -> "Address":
-        """A name or an address, with or without a port."""
+        """Resolve a host name or an IP address, with or without a port."""
         bare = text.strip().removeprefix("tls://")
         try:
             parts = urlsplit(f"//[{bare}]" if bare.count(":") > 1 and "[" not in bare else f"//{bare}")
@@ -71,8 +71,9 @@ class Address(NamedTuple):
 
 @cache
 def release() -> str:
-    """With a digest of the source, since two checkouts can differ and still have one version."""
-    digest, package = hashlib.sha256(), Path(__file__).parents[2]
+    """Return the version with a digest of the source, since two checkouts of one version can differ."""
+    digest = hashlib.sha256()
+    package = Path(__file__).parents[2]
     for path in sorted(package.rglob("*.py")):
         if "bundled" not in path.relative_to(package).parts:
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
@@ -81,7 +82,7 @@ def release() -> str:
 
 @contextlib.contextmanager
 def dask_settings() -> Iterator[None]:
-    """Dask's own log is shown only with --verbose: we say what matters in our own words."""
+    """Apply SpaceNet's settings to Dask. Its log shows only with --verbose, as SpaceNet says what matters."""
     is_verbose = logging.getLogger("spacenet").isEnabledFor(logging.DEBUG)
     for name in ("distributed", "tornado", "asyncio"):
         logging.getLogger(name).setLevel(logging.INFO if is_verbose else logging.CRITICAL + 1)
@@ -90,13 +91,16 @@ def dask_settings() -> Iterator[None]:
 
 
 async def greet(head: Address, security: Security, timeout_s: float) -> None:
-    """Raises HostError if there is no answer, and InputError if the head refuses us or is another release."""
+    """Check that a cluster's head answers, accepts these credentials, and runs the same release.
+
+    Raise HostError if there is no answer, and InputError for a refusal or another release.
+    """
     refusal = f"The cluster at {head} does not accept these credentials. Copy the folder that its head made."
     try:
         comm = await connect(head.uri, timeout_s, **security.get_connection_args("client"))
         try:
             await comm.write({"op": RELEASE_CALL})
-            theirs = await asyncio.wait_for(comm.read(), timeout_s)
+            head_release = await asyncio.wait_for(comm.read(), timeout_s)
         finally:
             comm.abort()
     except FatalCommClosedError:
@@ -105,17 +109,18 @@ async def greet(head: Address, security: Security, timeout_s: float) -> None:
         raise HostError(
             f"No cluster answers at {head}. Start one there with `spacenet cluster start`."
         ) from None
-    if theirs != release():
+    if head_release != release():
         raise InputError(
-            f"The cluster at {head} runs another version of SpaceNet: {theirs}, where this is {release()}. "
-            "Install the same on every machine."
+            f"The cluster at {head} runs another version of SpaceNet: {head_release}, where this is "
+            f"{release()}. Install the same on every machine."
         )
 
 
 async def splice(comm: Comm, stream: socket.socket, is_closed_by_peer: bool) -> None:
-    """Copy bytes both ways. An empty message passes the end of one direction on, as a half close does.
+    """Copy bytes in both directions between a Dask connection and a socket.
 
-    It lasts until the worker's end has closed: that is `comm` if `is_closed_by_peer`, else `stream`.
+    An empty message passes the end of one direction on, as a half close does. The copying lasts until the
+    worker's end has closed. That end is `comm` if `is_closed_by_peer`, and otherwise `stream`.
     """
     reader, writer = await asyncio.open_connection(sock=stream, limit=_CHUNK_BYTES)
 
@@ -133,7 +138,7 @@ async def splice(comm: Comm, stream: socket.socket, is_closed_by_peer: bool) -> 
         with contextlib.suppress(OSError):
             writer.write_eof()
 
-    tasks: list[asyncio.Task[Any]] = [asyncio.create_task(one) for one in (outwards(), inwards())]
+    tasks: list[asyncio.Task[Any]] = [asyncio.create_task(outwards()), asyncio.create_task(inwards())]
     try:
         await tasks[is_closed_by_peer]
     finally:

@@ -1,4 +1,4 @@
-"""A cluster's one certificate and key. Whoever holds them is root on all of its machines."""
+"""Makes and loads a cluster's one certificate and key. Whoever holds them is root on all of its machines."""
 
 import os
 import ssl
@@ -17,11 +17,11 @@ from spacenet.errors import InputError
 _CERTIFICATE, _KEY = "cluster.crt", "cluster.key"
 _VALID_FOR = timedelta(days=3650)
 _BACKDATED = timedelta(days=1)
-"""For a machine whose clock is behind."""
+"""The certificate is valid from this long ago, for the sake of a machine whose clock is behind."""
 
 
 def make_credentials(folder: Path) -> bool:
-    """False if the folder has some already, which stay."""
+    """Write new credentials into a folder. Return False, and change nothing, if it has some already."""
     if any(os.path.lexists(folder / name) for name in (_CERTIFICATE, _KEY)):
         return False
     try:
@@ -38,7 +38,7 @@ def make_credentials(folder: Path) -> bool:
 
 
 def load_credentials(folder: Path) -> Security:
-    """Both ends of every connection show the certificate, and trust no other."""
+    """Return TLS settings under which both ends of a connection show the certificate, and trust no other."""
     certificate, key = (str(folder.absolute() / name) for name in (_CERTIFICATE, _KEY))
     files = {f"tls_{role}_cert": certificate for role in ("scheduler", "worker", "client")}
     files |= {f"tls_{role}_key": key for role in ("scheduler", "worker", "client")}
@@ -60,7 +60,9 @@ def load_credentials(folder: Path) -> Security:
 
 
 def _self_signed() -> tuple[bytes, bytes]:
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    """Return a new self-signed certificate and its private key, both as PEM."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    now = datetime.now(UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, f"spacenet-{os.urandom(8).hex()}")])
     unsigned = (
         x509.CertificateBuilder(name, name, key.public_key(), x509.random_serial_number())

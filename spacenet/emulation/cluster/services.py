@@ -1,4 +1,4 @@
-"""The two programs of a cluster: its head, which is Dask's scheduler, and a Dask worker on each machine."""
+"""Runs a cluster's two programs: its head, which is Dask's scheduler, and a Dask worker on each machine."""
 
 import asyncio
 import contextlib
@@ -31,14 +31,14 @@ _FIRST_WAIT_S, _RETRY_S = 20.0, 5.0
 
 
 class _WithoutHttp:
-    """Dask opens a plain HTTP port even with no dashboard."""
+    """Keeps Dask from opening a plain HTTP port, which it does even with no dashboard."""
 
     def start_http_server(self, *_: Any, **__: Any) -> None:
-        """It has none to start."""
+        """Start no server."""
 
 
 class _Head(_WithoutHttp, Scheduler):  # type: ignore[misc]
-    """The scheduler."""
+    """This is Dask's scheduler without its HTTP port."""
 
 
 class _DaskWorker(_WithoutHttp, Worker):  # type: ignore[misc]
@@ -59,7 +59,7 @@ class _Announcer(SchedulerPlugin):  # type: ignore[misc]
 
 
 def run_head(listen: Address, security: Security, say: Say) -> None:
-    """Until a signal ends it."""
+    """Run the cluster's head until a signal ends it."""
 
     async def serve(scratch: str) -> None:
         head = _Head(**_server_options(listen, security, scratch), plugins=[_Announcer(say)])
@@ -72,7 +72,7 @@ def run_head(listen: Address, security: Security, say: Say) -> None:
 
 
 def run_machine(head: Address, listen: Address, security: Security, say: Say) -> None:
-    """Until a signal ends it. It joins again whenever it has lost the head."""
+    """Keep this machine in a cluster until a signal comes. It joins again whenever it has lost the head."""
 
     async def serve(scratch: str) -> None:
         await greet(head, security, _FIRST_WAIT_S)
@@ -86,6 +86,7 @@ def run_machine(head: Address, listen: Address, security: Security, say: Say) ->
 
 
 async def _be_member(head: Address, listen: Address, security: Security, scratch: str, say: Say) -> None:
+    """Join the cluster, and start workers on request until the head is lost."""
     workers: set[asyncio.Task[None]] = set()
 
     async def start(comm: Comm) -> Status:
@@ -116,10 +117,13 @@ async def _be_member(head: Address, listen: Address, security: Security, scratch
 
 
 async def _carry(comm: Comm, say: Say) -> None:
-    """However the connection ends, the worker sees its socket close, and removes its nodes."""
+    """Start a worker process, and join it to a controller's connection.
+
+    However the connection ends, the worker sees its socket close, and removes its nodes.
+    """
     from spacenet.emulation.machines.workers.process import start_worker
 
-    # The kernel shares the CPU by session, so its daemons cannot starve our heartbeats.
+    # The kernel shares the CPU by session, so the worker's daemons cannot starve Dask's heartbeats.
     stream, process = start_worker(in_own_session=True)
     say(f"Carrying nodes for {comm.peer_address.removeprefix('tls://')}")
     try:
@@ -138,7 +142,10 @@ async def _answers(head: Address, security: Security) -> bool:
 
 
 def _server_options(listen: Address, security: Security, scratch: str) -> dict[str, Any]:
-    """With no host, Dask would find its address by pointing a socket at a public one."""
+    """Return the options that Dask's scheduler and worker share.
+
+    Without `host`, Dask would find its own address by pointing a socket at a public address.
+    """
     return {"host": listen.uri, "security": security, "dashboard": False, "local_directory": scratch}
 
 

@@ -20,15 +20,16 @@ from spacenet.emulation.kernel.priority import put_thread_first
 
 _FIRST_LOOK_S = 0.002
 _PATIENCE_S = 3.0
-"""For a listener that never reads. A planned link is made 4 s before its life."""
+"""The wait ends then, in case a listener never reads. A planned link is made 4 s before its lifetime."""
 _NETLINK_ROUTE, _LINK_GROUP = "0", 1
 
 
 class AddressSetter:
-    """Waits in a thread of its own, so that no step does."""
+    """Sets the addresses of new devices. It waits for the daemons in its own thread, so no step waits."""
 
     def __init__(self) -> None:
         self._waiting: list[tuple[float, int, float, End, Sequence[Message]]] = []
+        """This is a heap of: the time of the next look, a tie-breaker, the wait's start, and the request."""
         self._order = count()
         self._changed = threading.Condition()
         self._is_closed = False
@@ -36,8 +37,12 @@ class AddressSetter:
         self._thread.start()
 
     def add(self, end: End, messages: Sequence[Message], is_urgent: bool) -> None:
-        """Even to look takes milliseconds in a large run, as the kernel goes through all nodes' sockets."""
-        if is_urgent and not _has_unread_news(end):
+        """Send the messages that set a device's addresses, once the node's daemons have heard of the device.
+
+        Only an urgent request is looked at in the caller's thread. In a large run even a look takes
+        milliseconds, as the kernel goes through the sockets of all nodes.
+        """
+        if is_urgent and not _has_unread_notifications(end):
             end.netlink.send(*messages)
         else:
             self._look_again(time.monotonic(), end, messages)
@@ -64,7 +69,7 @@ class AddressSetter:
                 if self._is_closed:
                     return
                 _, _, since_s, end, messages = heapq.heappop(self._waiting)
-            if time.monotonic() - since_s < _PATIENCE_S and _has_unread_news(end):
+            if time.monotonic() - since_s < _PATIENCE_S and _has_unread_notifications(end):
                 self._look_again(since_s, end, messages)
             else:
                 with contextlib.suppress(OSError):  # The link has gone.
@@ -74,8 +79,8 @@ class AddressSetter:
         return max(0.0, self._waiting[0][0] - time.monotonic()) if self._waiting else None
 
 
-def _has_unread_news(end: End) -> bool:
-    """Whether a socket in the node that listens for changes of devices has any waiting."""
+def _has_unread_notifications(end: End) -> bool:
+    """Return whether any netlink socket in the node that listens for changes of devices has unread data."""
     with in_network(end.namespace):
         sockets = [
             line.split() for line in Path("/proc/thread-self/net/netlink").read_text().splitlines()[1:]

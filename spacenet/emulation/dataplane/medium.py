@@ -1,4 +1,4 @@
-"""The one interface of both shapers.
+"""Defines the one interface of both shapers, netem and the relay.
 
 A shaper supplies the medium: two devices and, for each direction between them, a buffer, a rate, a delay and
 loss, in that order. The buffer is not on the node's own device, because there TCP Small Queues would hold a
@@ -14,7 +14,7 @@ from spacenet.emulation.kernel.netlink import Netlink
 
 
 class End(NamedTuple):
-    """One end of a link: a device in a node."""
+    """This is one end of a link: a device in a node."""
 
     node: int
     namespace: int
@@ -24,16 +24,17 @@ class End(NamedTuple):
 
 
 class Medium(Protocol):
-    """What joins the two ends of one link."""
+    """Joins the two ends of one link."""
 
     def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
-        """From the first end (way 0) or the second (1). Frames in flight keep their place.
+        """Set the direction that leaves the first end (`way` 0) or the second (1).
 
-        Unless it `is_limited`, the rate is left to a qdisc on the node's device.
+        Frames in flight keep their place. Unless `is_limited`, the rate is left to a qdisc on the node's
+        device.
         """
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
-        """False if it has no quicker way than `shape`."""
+        """Change only the delays. Return False, and do nothing, if that is no quicker than `shape`."""
 
     def set_carrier(self, on: bool) -> None: ...
 
@@ -45,22 +46,22 @@ class Shaper(Protocol):
     """Makes the media of a machine's links."""
 
     takes_bundles: bool
-    """False if its buffers would count a bundle of TCP segments as one packet."""
+    """This is false if the shaper's buffers would count a GSO packet of many TCP segments as one packet."""
     has_discipline: bool
-    """False if it cannot queue as the settings ask, so that a qdisc on the node's device must."""
+    """This is false if the shaper cannot queue as the settings ask, so a qdisc on the node's device must."""
 
     def connect(self, a: End, b: End) -> Medium:
         """Create both devices, down and with no carrier."""
 
     def counts(self) -> dict[Hop, HopCounts]:
-        """Since the last call, for the hops that sent, held or dropped data."""
+        """Return the counts since the last call, for the hops that sent, held or dropped data."""
 
     def behind_s(self) -> float:
-        """The time spent so far with frames overdue for want of CPU."""
+        """Return the time spent so far with frames overdue for want of CPU."""
 
     def close(self) -> None: ...
 
 
 def buffer_packets(settings: LinkSettings, direction: Direction) -> int:
-    """For a qdisc that cannot count bytes: as many full-size packets as the buffer holds."""
+    """Return how many full-size packets the buffer holds, for a qdisc that cannot count bytes."""
     return settings.buffer_packets or direction.buffer_bytes // (settings.mtu + ETHERNET_HEADER_BYTES)

@@ -1,4 +1,4 @@
-"""Links by the kernel alone: tbf for the rate, a queue under it, and netem for delay and loss.
+"""Shapes links in the kernel alone: tbf for the rate, a queue under it, and netem for delay and loss.
 
 A link is three veth pairs in a row, joined in a namespace of their own. A frame from a node arrives at that
 node's *outer* device, leaves by its *inner* device, which has the queue, and then by the other node's outer
@@ -21,20 +21,23 @@ from spacenet.emulation.kernel import iproute, namespaces, tc
 from spacenet.emulation.kernel.netlink import CREATE, Message, Netlink
 from spacenet.emulation.nodes.hosts import silence_ipv6
 
-# Above any index in a node: the kernel announces a veth's carrier at once only if its ends' indices differ.
+# This is above any device index in a node. The kernel announces a veth's carrier at once only if the indices
+# of its ends differ.
 _FIRST_INDEX = 2**24
 # tbf has already limited what enters, so netem need never drop.
 _LIMIT_FRAMES = 10_000_000
-_UNLIMITED_MBPS, _MOST_BURST_BYTES = 1e6, 2**26
+_UNLIMITED_MBPS = 1e6
+_MOST_BURST_BYTES = 2**26
 _CLOSED_BURST_BYTES = 1
-"""No packet fits, so tbf drops them all."""
+"""No packet fits this burst, so tbf drops them all."""
 _QUEUE_HANDLES = (0x100000, 0x110000)
+"""A queue is emptied by replacing it with one that has the other handle."""
 _NO_QDISC = tc.Qdisc(0, 0, 0, False, 0, 0, 0, 0, 0)
 
 
 @dataclass
-class _Way:
-    """One direction of a link: its devices, their settings, and their counters when last read."""
+class _OneWayPipe:
+    """Holds one direction of a link: its devices, their settings, and their counters when last read."""
 
     hop: Hop
     queue_device: int
@@ -42,8 +45,9 @@ class _Way:
     is_open: bool = False
     rate_mbps: float = 0.0
     tbf: tuple[float, int, int] = (1.0, _CLOSED_BURST_BYTES, 1)
-    """The rate, burst and limit."""
+    """These are the rate in Mbit/s, the burst in bytes and the queue's limit."""
     netem: tuple[int, float] = (0, 1.0)
+    """These are the delay in microseconds and the share of frames lost."""
     queue_handle: int = _QUEUE_HANDLES[0]
     counted: dict[int, tc.Qdisc] = field(default_factory=dict)
     frames_not_sent: int = 0
@@ -69,52 +73,61 @@ class NetemShaper:
             self._stack = stack.pop_all()
         self._indices = count(_FIRST_INDEX)
         self._lock = threading.Lock()
-        self._ways: dict[int, _Way] = {}
+        self._pipes: dict[int, _OneWayPipe] = {}
         self._counts: dict[Hop, HopCounts] = {}
 
     def connect(self, a: End, b: End) -> Medium:
         outer, inner = ((next(self._indices), next(self._indices)) for _ in range(2))
-        mtu, send = self._settings.mtu, self.netlink.send
+        mtu = self._settings.mtu
+        send = self.netlink.send
         send(iproute.add_veth(inner[0], f"w{inner[0]}", inner[1], f"w{inner[1]}", self._namespace, mtu))
         for index, end in zip(outer, (a, b), strict=True):
             send(iproute.add_veth(index, f"w{index}", end.device, end.name, end.namespace, mtu))
             with namespaces.sysfs_of(end.namespace) as sysfs:
                 _keep_order(sysfs, end.name)
-        ways = (_Way((a.node, b.node), inner[0], outer[1]), _Way((b.node, a.node), inner[1], outer[0]))
-        for way, entry, middle in zip(ways, outer, inner[::-1], strict=True):
-            send(*self._path_of(way, entry, middle))
+        pipes = (
+            _OneWayPipe((a.node, b.node), inner[0], outer[1]),
+            _OneWayPipe((b.node, a.node), inner[1], outer[0]),
+        )
+        for pipe, entry, middle in zip(pipes, outer, inner[::-1], strict=True):
+            send(*self._path_of(pipe, entry, middle))
             for index in (entry, middle):
                 _keep_order(self._sysfs, f"w{index}")
         with self._lock:
-            self._ways |= {way.queue_device: way for way in ways}
-        return _NetemMedium(self, ways)
+            self._pipes |= {pipe.queue_device: pipe for pipe in pipes}
+        return _NetemMedium(self, pipes)
 
-    def shape(self, way: _Way, phase: Phase, direction: Direction, is_limited: bool) -> None:
-        is_open, messages = phase is Phase.UP, []
+    def shape(self, pipe: _OneWayPipe, phase: Phase, direction: Direction, is_limited: bool) -> None:
+        """Set the qdiscs of one direction, sending only the settings that have changed."""
+        is_open = phase is Phase.UP
+        messages = []
         netem = (direction.delay_us, 1.0 if phase is Phase.SILENT else direction.loss_share)
-        if netem != way.netem:
-            messages.append(tc.set_netem(way.netem_device, *netem, _LIMIT_FRAMES))
-        tbf = self._tbf(way, direction, is_limited) if is_open else (1.0, _CLOSED_BURST_BYTES, 1)
-        if tbf != way.tbf:
+        if netem != pipe.netem:
+            messages.append(tc.set_netem(pipe.netem_device, *netem, _LIMIT_FRAMES))
+        tbf = self._tbf(pipe, direction, is_limited) if is_open else (1.0, _CLOSED_BURST_BYTES, 1)
+        if tbf != pipe.tbf:
             # A frame that no longer fits the burst would block the queue for good. A queue cannot be
             # trimmed, only emptied.
-            if tbf[1] < way.tbf[1] or (tbf[2] < way.tbf[2] and self._is_overfull(way, direction)):
-                way.queue_handle = sum(_QUEUE_HANDLES) - way.queue_handle
-            queue = tc.set_queue(way.queue_device, tc.TBF_CLASS, way.queue_handle, self._kind, tbf[2])
-            messages += [tc.set_tbf(way.queue_device, *tbf), queue]
+            if tbf[1] < pipe.tbf[1] or (tbf[2] < pipe.tbf[2] and self._is_overfull(pipe, direction)):
+                pipe.queue_handle = sum(_QUEUE_HANDLES) - pipe.queue_handle
+            queue = tc.set_queue(pipe.queue_device, tc.TBF_CLASS, pipe.queue_handle, self._kind, tbf[2])
+            messages += [tc.set_tbf(pipe.queue_device, *tbf), queue]
         with self._lock:
-            if is_open != way.is_open:
-                self._count_now(way, self.netlink, loses_frames_in_flight=phase is Phase.DOWN)
+            if is_open != pipe.is_open:
+                self._count_now(pipe, self.netlink, loses_frames_in_flight=phase is Phase.DOWN)
             if messages:
                 self.netlink.send(*messages)
-            way.is_open, way.rate_mbps, way.tbf, way.netem = is_open, direction.rate_mbps, tbf, netem
+            pipe.is_open = is_open
+            pipe.rate_mbps = direction.rate_mbps
+            pipe.tbf = tbf
+            pipe.netem = netem
 
-    def remove(self, ways: tuple[_Way, _Way]) -> None:
+    def remove(self, pipes: tuple[_OneWayPipe, _OneWayPipe]) -> None:
         with self._lock:
-            for way in ways:
-                self._count_now(way, self.netlink)
-                del self._ways[way.queue_device]
-        devices = (ways[0].queue_device, *(way.netem_device for way in ways))
+            for pipe in pipes:
+                self._count_now(pipe, self.netlink)
+                del self._pipes[pipe.queue_device]
+        devices = (pipes[0].queue_device, *(pipe.netem_device for pipe in pipes))
         with contextlib.closing(Netlink(self._namespace)) as netlink:
             netlink.send(*map(iproute.delete_device, devices))
 
@@ -122,15 +135,15 @@ class NetemShaper:
         # One dump finds the few links that are busy, and holds up no change while it is read.
         for reply in self._counter.send(tc.get_qdiscs()):
             device, _, parent = tc.qdisc_place(reply)
-            if parent == tc.ROOT and (way := self._ways.get(device)):
+            if parent == tc.ROOT and (pipe := self._pipes.get(device)):
                 qdisc = tc.read_qdisc(reply)
-                if qdisc.backlog_bytes or qdisc != way.counted.get(device) or way.hop in self._counts:
+                if qdisc.backlog_bytes or qdisc != pipe.counted.get(device) or pipe.hop in self._counts:
                     with self._lock:
-                        if device in self._ways:
-                            self._count_now(way, self._counter)
+                        if device in self._pipes:
+                            self._count_now(pipe, self._counter)
         with self._lock:
-            found, self._counts = self._counts, {}
-        return found
+            counts, self._counts = self._counts, {}
+        return counts
 
     def behind_s(self) -> float:
         return 0.0
@@ -138,77 +151,83 @@ class NetemShaper:
     def close(self) -> None:
         self._stack.close()
 
-    def _path_of(self, way: _Way, entry: int, middle: int) -> list[Message]:
+    def _path_of(self, pipe: _OneWayPipe, entry: int, middle: int) -> list[Message]:
+        """Return the messages that lead one direction's frames from `entry`, through its queue, to netem."""
         control = tc.control_matches(self._settings.control_traffic)
         return [
-            tc.set_netem(way.netem_device, *way.netem, _LIMIT_FRAMES, CREATE),
-            tc.set_tbf(way.queue_device, *way.tbf, CREATE),
-            tc.set_queue(way.queue_device, tc.TBF_CLASS, way.queue_handle, self._kind, way.tbf[2]),
+            tc.set_netem(pipe.netem_device, *pipe.netem, _LIMIT_FRAMES, CREATE),
+            tc.set_tbf(pipe.queue_device, *pipe.tbf, CREATE),
+            tc.set_queue(pipe.queue_device, tc.TBF_CLASS, pipe.queue_handle, self._kind, pipe.tbf[2]),
             tc.add_ingress(entry),
-            *(tc.add_redirect(entry, way.netem_device, match) for match in control),
+            *(tc.add_redirect(entry, pipe.netem_device, match) for match in control),
             # A copy belongs to no socket, so TCP Small Queues cannot keep the buffer from filling.
-            tc.add_redirect(entry, way.queue_device, copy=True),
+            tc.add_redirect(entry, pipe.queue_device, copy=True),
             tc.add_ingress(middle),
-            tc.add_redirect(middle, way.netem_device),
-            iproute.set_up(way.queue_device),
+            tc.add_redirect(middle, pipe.netem_device),
+            iproute.set_up(pipe.queue_device),
         ]
 
-    def _tbf(self, way: _Way, direction: Direction, is_limited: bool) -> tuple[float, int, int]:
+    def _tbf(self, pipe: _OneWayPipe, direction: Direction, is_limited: bool) -> tuple[float, int, int]:
+        """Return the rate, the burst and the queue's limit that a direction's tbf should have."""
         if not is_limited:
             return _UNLIMITED_MBPS, _MOST_BURST_BYTES, 2**20
         frame_bytes = self._settings.mtu + ETHERNET_HEADER_BYTES
-        wanted = min(_MOST_BURST_BYTES, frame_bytes + round(direction.rate_mbps * 125_000 * tc.BURST_S))
-        # A smaller burst costs the queue, so it follows the rate down only by halves.
-        burst_bytes = way.tbf[1] if wanted <= way.tbf[1] < 2 * wanted else wanted
+        wanted_bytes = min(_MOST_BURST_BYTES, frame_bytes + round(direction.rate_mbps * 125_000 * tc.BURST_S))
+        # Shrinking the burst empties the queue, so the burst follows the rate down only by halves.
+        burst_bytes = pipe.tbf[1] if wanted_bytes <= pipe.tbf[1] < 2 * wanted_bytes else wanted_bytes
         limit = direction.buffer_bytes if self._kind == "bfifo" else buffer_packets(self._settings, direction)
         return direction.rate_mbps, burst_bytes, limit
 
-    def _is_overfull(self, way: _Way, direction: Direction) -> bool:
-        """By so much that waiting for it to drain would hide the new rate."""
-        (reply,) = self.netlink.send(tc.get_root_qdisc(way.queue_device))
+    def _is_overfull(self, pipe: _OneWayPipe, direction: Direction) -> bool:
+        """Return whether the queue is so far over its limit that draining it would hide the new rate."""
+        (reply,) = self.netlink.send(tc.get_root_qdisc(pipe.queue_device))
         return tc.read_qdisc(reply).backlog_bytes > 1.5 * direction.buffer_bytes
 
-    def _count_now(self, way: _Way, netlink: Netlink, loses_frames_in_flight: bool = False) -> None:
-        devices = (way.queue_device, way.netem_device)
+    def _count_now(self, pipe: _OneWayPipe, netlink: Netlink, loses_frames_in_flight: bool = False) -> None:
+        """Read one direction's counters, and add their changes to what `counts` will return next."""
+        devices = (pipe.queue_device, pipe.netem_device)
         replies = netlink.send(*map(tc.get_root_qdisc, devices), *map(iproute.get_counters, devices))
         queue, netem = map(tc.read_qdisc, replies[:2])
-        queue_before, netem_before = (way.counted.get(device, _NO_QDISC) for device in devices)
+        queue_before, netem_before = (pipe.counted.get(device, _NO_QDISC) for device in devices)
         not_sent = sum(map(iproute.frames_not_sent, replies[2:]))
-        counts = HopCounts(way.rate_mbps, queue.backlog_bytes, queue.sent_bytes - queue_before.sent_bytes)
+        counts = HopCounts(pipe.rate_mbps, queue.backlog_bytes, queue.sent_bytes - queue_before.sent_bytes)
         counts.sent_packets = (queue.sent_packets - queue_before.sent_packets) % 2**32
         dropped = (queue.dropped - queue_before.dropped) % 2**32
-        if way.is_open:
-            counts.dropped_queue, counts.dropped_emulator = dropped, not_sent - way.frames_not_sent
+        if pipe.is_open:
+            counts.dropped_queue = dropped
+            counts.dropped_emulator = not_sent - pipe.frames_not_sent
             # netem also loses control traffic, which must not make an idle link look used.
             counts.dropped_random = min(counts.sent_packets, (netem.dropped - netem_before.dropped) % 2**32)
             counts.dropped_down = netem.backlog_frames * (loses_frames_in_flight and queue.sent_packets > 0)
         else:
             counts.dropped_down = dropped
-        way.counted, way.frames_not_sent = {way.queue_device: queue, way.netem_device: netem}, not_sent
-        if earlier := self._counts.get(way.hop):
+        pipe.counted = {pipe.queue_device: queue, pipe.netem_device: netem}
+        pipe.frames_not_sent = not_sent
+        if earlier := self._counts.get(pipe.hop):
             earlier.backlog_bytes = 0
-            self._counts[way.hop] = earlier.plus(counts)
-        elif counts != HopCounts(way.rate_mbps):
-            self._counts[way.hop] = counts
+            self._counts[pipe.hop] = earlier.plus(counts)
+        elif counts != HopCounts(pipe.rate_mbps):
+            self._counts[pipe.hop] = counts
 
 
 class _NetemMedium:
-    """The three veth pairs of one link."""
+    """Stands for the three veth pairs of one link."""
 
-    def __init__(self, shaper: NetemShaper, ways: tuple[_Way, _Way]) -> None:
-        self._shaper, self._ways = shaper, ways
+    def __init__(self, shaper: NetemShaper, pipes: tuple[_OneWayPipe, _OneWayPipe]) -> None:
+        self._shaper = shaper
+        self._pipes = pipes
 
     def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
-        self._shaper.shape(self._ways[way], phase, direction, is_limited)
+        self._shaper.shape(self._pipes[way], phase, direction, is_limited)
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
         return False
 
     def set_carrier(self, on: bool) -> None:
-        self._shaper.netlink.send(*(iproute.set_up(way.netem_device, on) for way in self._ways))
+        self._shaper.netlink.send(*(iproute.set_up(pipe.netem_device, on) for pipe in self._pipes))
 
     def remove(self) -> None:
-        self._shaper.remove(self._ways)
+        self._shaper.remove(self._pipes)
 
 
 def _keep_order(sysfs: Path, name: str) -> None:

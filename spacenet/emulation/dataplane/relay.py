@@ -1,4 +1,4 @@
-"""Links in user space, for kernels without netem: TAP devices and the process that joins them."""
+"""Shapes links in user space, for kernels without netem, with TAP devices and a process that joins them."""
 
 import contextlib
 import fcntl
@@ -39,7 +39,7 @@ _ADMITS = {
     Phase.UP: layout.EVERYTHING,
 }
 _NOTABLE_CHANGE = 0.1
-"""Of a rate. A smaller one holds from the next frame on, and is not worth waking the relay for."""
+"""A rate that changes by less than this share holds from the next frame on, without waking the relay."""
 
 
 class RelayShaper:
@@ -54,7 +54,7 @@ class RelayShaper:
             (terminals.discipline or settings.discipline) == "drop-front",
             0 if terminals.counts_bytes else settings.buffer_packets or 0,
         )
-        self._control, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._control, relay_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         options = [
             int(settings.discipline == "drop-front"),
             settings.buffer_packets or 0,
@@ -62,10 +62,10 @@ class RelayShaper:
             *settings.control_traffic.ip_protocols,
             *(int(address.replace(":", ""), 16) for address in settings.control_traffic.link_addresses),
         ]
-        with theirs, os.fdopen(os.memfd_create("spacenet-relay"), "r+b") as table:
+        with relay_end, os.fdopen(os.memfd_create("spacenet-relay"), "r+b") as table:
             table.truncate(layout.TABLE_BYTES)
             self.table = memoryview(mmap.mmap(table.fileno(), layout.TABLE_BYTES)).cast("d")
-            descriptors = (theirs.fileno(), table.fileno())
+            descriptors = (relay_end.fileno(), table.fileno())
             self._process = pid_namespace.spawn(
                 [sys.executable, "-I", "-S", layout.__file__, *map(str, (*descriptors, *options))],
                 pass_fds=descriptors,
@@ -77,7 +77,7 @@ class RelayShaper:
             )
         self._lock = threading.Lock()
         self._media: dict[int, _RelayMedium] = {}
-        """By the first of their two rows."""
+        """This holds each link's medium, by the first of its two rows in the table."""
         self._free_rows: list[int] = []
         self._counted = np.zeros((0, layout.ROW))
 
@@ -93,11 +93,13 @@ class RelayShaper:
         return medium
 
     def extend_timetable(self, terminal: int, way: int, spans: Spans) -> None:
+        """Send the relay more of the timetable of the direction to a terminal (`way` 0) or from it (1)."""
         for first in range(0, max(map(len, spans)), layout.SPANS_A_MESSAGE):
             columns = [column[first : first + layout.SPANS_A_MESSAGE] for column in spans]
             self.send((layout.TIMETABLE, (terminal, way), columns), [])
 
     def send(self, message: tuple[Any, ...], devices: list[int]) -> None:
+        """Send the relay a message, and with it the file descriptors of any TAP devices."""
         try:
             socket.send_fds(self._control, [marshal.dumps(message)], devices)
         except ConnectionError:
@@ -112,17 +114,18 @@ class RelayShaper:
                 int
             )
             self._counted = now
-            found: dict[Hop, HopCounts] = {}
+            by_hop: dict[Hop, HopCounts] = {}
             for index in np.flatnonzero(change[:, layout.BACKLOG_BYTES :].any(axis=1)).tolist():
-                medium, way = self._media[1 + index - index % 2], index % 2
-                hop = (medium.ends[way].node, medium.ends[1 - way].node)
-                counts = HopCounts(medium.rates_mbps[way], *change[index, layout.BACKLOG_BYTES :].tolist())
-                found[hop] = found[hop].plus(counts) if hop in found else counts
+                sender = index % 2
+                medium = self._media[1 + index - sender]
+                hop = (medium.ends[sender].node, medium.ends[1 - sender].node)
+                counts = HopCounts(medium.rates_mbps[sender], *change[index, layout.BACKLOG_BYTES :].tolist())
+                by_hop[hop] = by_hop[hop].plus(counts) if hop in by_hop else counts
             self._free_removed_rows()
-        return found
+        return by_hop
 
     def _free_removed_rows(self) -> None:
-        """Only at the second count after the removal, by when the frames in flight have been counted too."""
+        """Free a link's rows at the second count after its removal, once its frames in flight are counted."""
         for row, medium in self._media.items():
             if medium.counts_since_removal is not None:
                 medium.counts_since_removal += 1
@@ -140,13 +143,14 @@ class RelayShaper:
         self.table.release()
 
     def _died(self) -> RunError:
-        said = self._process.stderr.read().decode(errors="replace").strip() if self._process.stderr else ""
+        output = self._process.stderr.read().decode(errors="replace").strip() if self._process.stderr else ""
         return RunError(
-            f"The relay that carries the links died (status {self._process.wait()}). {said}".strip()
+            f"The relay that carries the links died (status {self._process.wait()}). {output}".strip()
         )
 
 
 def open_tap(end: End, stack: contextlib.ExitStack) -> int:
+    """Create the TAP device of one end of a link, and return its file descriptor, which `stack` closes."""
     with in_network(end.namespace):
         device = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
     stack.callback(os.close, device)
@@ -158,7 +162,7 @@ def open_tap(end: End, stack: contextlib.ExitStack) -> int:
     offloads = _OFFLOAD_CHECKSUM | _OFFLOAD_TSO4 | _OFFLOAD_TSO6 | _OFFLOAD_TSO_ECN
     try:
         fcntl.ioctl(device, _TUNSETOFFLOAD, offloads | _OFFLOAD_UDP)
-    except OSError:  # Before Linux 6.2, the kernel takes bundles of datagrams apart for us.
+    except OSError:  # Before Linux 6.2, the kernel splits UDP GSO packets before the relay reads them.
         fcntl.ioctl(device, _TUNSETOFFLOAD, offloads)
     # The device then goes with its namespace, thousands in one batch, not one by one as the relay exits.
     fcntl.ioctl(device, _TUNSETPERSIST, 1)
@@ -166,15 +170,18 @@ def open_tap(end: End, stack: contextlib.ExitStack) -> int:
 
 
 class _RelayMedium:
-    """Two TAP devices, and their two rows of the relay's table."""
+    """Stands for one link's two TAP devices, and their two rows of the relay's table."""
 
     def __init__(self, shaper: RelayShaper, row: int, ends: tuple[End, End]) -> None:
-        self._shaper, self._row, self.ends = shaper, row, ends
+        self._shaper = shaper
+        self._row = row
+        self.ends = ends
         self.rates_mbps = [0.0, 0.0]
         self.counts_since_removal: int | None = None
 
     def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
-        table, start = self._shaper.table, (self._row + way) * layout.ROW
+        table = self._shaper.table
+        start = (self._row + way) * layout.ROW
         s_per_byte = is_limited / (direction.rate_mbps * 125_000)
         was_open = table[start + layout.ADMITS] == layout.EVERYTHING
         is_notable = abs(table[start + layout.S_PER_BYTE] - s_per_byte) > _NOTABLE_CHANGE * s_per_byte
@@ -188,7 +195,8 @@ class _RelayMedium:
             self._shaper.send((layout.CHANGE, self._row + way, None), [])
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
-        table, place = self._shaper.table, self._row * layout.ROW + layout.DELAY_S
+        table = self._shaper.table
+        place = self._row * layout.ROW + layout.DELAY_S
         table[place], table[place + layout.ROW] = out_us / 1e6, back_us / 1e6
         return True
 

@@ -1,4 +1,4 @@
-"""The relay: reads each frame from a TAP device, queues it, and writes it to the far end when it is due.
+"""The relay reads each frame from a TAP device, queues it, and writes it to the far end when it is due.
 
 It runs as a script with the standard library alone, to be small and to start at once. The controller sends
 it pairs of devices over a socket. Settings and counters are in a table of doubles that both have mapped.
@@ -25,45 +25,45 @@ from time import monotonic
 
 TABLE_BYTES = 2**25
 BEHIND_S = 0
-"""The table's first row has only this: the time spent overdue. Then comes a row for each direction."""
+"""The table's first row holds only the time that the relay spent overdue. Each direction then has a row."""
 ROW = 12
 DELAY_S, LOSS_SHARE, S_PER_BYTE, BUFFER_BYTES, ADMITS = range(5)
 BACKLOG_BYTES, SENT_BYTES, SENT_PACKETS, QUEUE_DROPS, RANDOM_DROPS, DOWN_DROPS, OUR_DROPS = range(5, ROW)
 NOTHING, CONTROL, EVERYTHING = range(3)
-"""What a direction admits."""
+"""These are the values of ADMITS, which says what frames a direction carries."""
 LINK, CHANGE, TIMETABLE = range(3)
-"""The kinds of message: a new link, settings that have changed much, and more of a terminal's timetable."""
+"""A message brings a new link, news that settings have changed much, or more of a terminal's timetable."""
 SPANS_A_MESSAGE = 1000
 _MESSAGE_BYTES = 50 * SPANS_A_MESSAGE
 _TIMETABLE_KEPT_S = 20.0
-"""Far longer than the relay is ever behind."""
+"""The past of a timetable is kept for this long, which is far longer than the relay is ever behind."""
 
 # A frame is a virtio header (10 bytes), Ethernet's (14), then IP's.
 _VIRTIO_BYTES = 10
-_UDP_BUNDLE = 5
-"""In its second byte, which is 0 for a single packet."""
+_GSO_UDP = 5
+"""The virtio header's second byte is the GSO type. It has this value for UDP, and 0 for a single packet."""
 _FRAME_BYTES = 65536 + 64
 _RECEIVER = slice(10, 16)
 _TYPE, _IPV4, _IPV6 = 22, 0x08, 0x86
-"""The first byte of Ethernet's type."""
+"""These are the offset of the first byte of the EtherType, and that byte's value for IPv4 and for IPv6."""
 _PROTOCOL, _NEXT_HEADER = 24 + 9, 24 + 6
 _IDENTITY = [slice(24 + 44, 24 + 64) if kind == _IPV6 else slice(24 + 24, 24 + 44) for kind in range(256)]
-"""By the type: bytes that tell packets apart, and that forwarding and an echo's reply leave alone."""
+"""For each type, these bytes tell packets apart, and are left alone by forwarding and by an echo's reply."""
 
 _WRITES_A_PASS, _READS_A_PASS = 64, 512
 _MOST_OVERSLEEP_S = 0.0002
 _LONGEST_SLEEP_S = 0.01
-"""So that a stall shows even while no frame is due."""
+"""The relay wakes at least this often, so that a stall shows even while no frame is due."""
 _OVERDUE_S = 0.002
 _SHED_AFTER_S, _SHED_PAST_FRAMES = 0.05, 256
 _BRIEF_WAIT_S = 0.00005
 """A frame with less to wait skips the queue, as do those that an equally fast link has just spaced out."""
 _PAST_EDGE_S = 1e-7
-"""So that rounding does not put the end of a hold back inside it."""
+"""This is added to the end of a hold, so that rounding does not put that time back inside the hold."""
 _CREDIT_S = 0.002
-"""Idle time that a link may make up for, as tc's shapers do. Senders here wake late, and then in bursts."""
-_LARGEST_BUNDLE_IN_BUFFERS = 4
-"""An empty buffer takes a bundle larger than itself, whose packets would really have come one by one."""
+"""A link may make up for this much idle time, as tc's shapers do: senders wake late, and then send bursts."""
+_LARGEST_GSO_PACKET_IN_BUFFERS = 4
+"""An empty buffer takes a GSO packet larger than itself, whose segments would really have come one by one."""
 
 
 class Relay:
@@ -72,13 +72,14 @@ class Relay:
     def __init__(self, control: socket.socket, table: "memoryview[float]", options: list[int]) -> None:
         self.drops_front, self.buffer_packets, self.frame_bytes, *marks = options
         # Control traffic is known by an IP protocol or by an Ethernet address.
-        self._protocols = [one for one in marks if one < 256]
-        self._receivers = [one.to_bytes(6) for one in marks if one >= 256]
+        self._protocols = [mark for mark in marks if mark < 256]
+        self._receivers = [mark.to_bytes(6) for mark in marks if mark >= 256]
         self.flying: list[tuple[float, int, _Transmitter, bytes]] = []
-        """A heap of frames by when they arrive. An empty frame is a reminder to serve a queue."""
+        """This heap holds the frames in flight by time of arrival. An empty one means: serve a queue."""
         self.order = count()
         self.stall_s = self.stall_felt_until_s = 0.0
-        self._control, self._table = control, table
+        self._control = control
+        self._table = table
         self._epoll = select.epoll()
         self._epoll.register(control, select.EPOLLIN)
         self._by_device: dict[int, _Transmitter] = {}
@@ -87,6 +88,7 @@ class Relay:
         self._oversleep_s = self._last_pass_s = 0.0
 
     def run(self) -> None:
+        """Carry frames until the controller closes its socket."""
         control, epoll = self._control.fileno(), self._epoll
         while True:
             written = self._write_due()
@@ -95,11 +97,11 @@ class Relay:
             for device, _ in epoll.poll(0, 256):
                 if device != control:
                     self._read(device, written)
-                elif not self._obey():
+                elif not self._handle_message():
                     return
 
     def _wait(self) -> bool:
-        """Until there is something to read (True), or the next frame is about due."""
+        """Sleep until there is something to read or a frame is about due, and return whether to read."""
         # A sleeping core wakes late, by an amount that depends on the machine. So sleep that much less than
         # is needed, following the median of the oversleeps, and poll through any remainder.
         now_s = monotonic()
@@ -116,7 +118,7 @@ class Relay:
         return is_readable
 
     def _write_due(self) -> dict[bytes, float]:
-        """Returns when each frame written was due, by its identity."""
+        """Deliver the frames that are due, and return the time at which each was due, by its identity."""
         flying, now_s = self.flying, monotonic()
         written: dict[bytes, float] = {}
         if flying and now_s - flying[0][0] > _OVERDUE_S:
@@ -139,6 +141,7 @@ class Relay:
         return written
 
     def _note_stall(self, now_s: float, due_s: float) -> None:
+        """Record that the relay got to something late, and for how long the queues will show that."""
         self._table[BEHIND_S] += now_s - max(due_s, self._last_pass_s)
         self._last_pass_s, late_s = now_s, now_s - due_s
         self.stall_s = max(late_s, self.stall_s) if now_s < self.stall_felt_until_s else late_s
@@ -146,6 +149,7 @@ class Relay:
         self.stall_felt_until_s = max(self.stall_felt_until_s, now_s + 2 * late_s)
 
     def _read(self, device: int, written: dict[bytes, float]) -> None:
+        """Read the frames that a node has sent on a device, and pass them to the link's transmitter."""
         transmitter, flying = self._by_device.get(device), self.flying
         if transmitter is None:
             return
@@ -158,14 +162,16 @@ class Relay:
             except OSError:
                 self._drop_link(device, transmitter.far_end)
                 return
-            # A node forwards a frame inside the write that delivers it, so it was sent when that was due.
+            # A node forwards a frame inside the write that delivers it. So a forwarded frame counts as sent
+            # at the time when that write was due.
             sent_s = written.get(frame[_IDENTITY[frame[_TYPE]]])
             # The usual frame, IPv4 to one receiver, is spared a call.
             is_usual = frame[_TYPE] == _IPV4 and not frame[_VIRTIO_BYTES] & 1
             if frame[_PROTOCOL] in self._protocols if is_usual else self._is_control(frame):
                 transmitter.send_control(frame, sent_s or monotonic())
             elif behind and sent_s is None:
-                # Out of CPU, refuse new traffic: that bounds the backlog, and routing still gets through.
+                # A relay that is short of CPU refuses new data. That bounds the backlog, and the routing
+                # protocol still gets through.
                 transmitter.row[OUR_DROPS] += _on_the_wire(frame)[1]
             else:
                 transmitter.offer(frame, sent_s or monotonic())
@@ -177,7 +183,8 @@ class Relay:
             return True
         return frame[_RECEIVER] in self._receivers
 
-    def _obey(self) -> bool:
+    def _handle_message(self) -> bool:
+        """Act on one message from the controller. Return False if the controller has closed its socket."""
         message, devices, _, _ = socket.recv_fds(self._control, _MESSAGE_BYTES, 2)
         if not message:
             return False
@@ -191,49 +198,57 @@ class Relay:
         return True
 
     def _add_link(self, first_row: int, devices: list[int], terminal: tuple[int, int, int] | None) -> None:
-        """`terminal` is the node that follows a timetable, and the two settings of its buffer."""
-        for way, (device, far_end) in enumerate((devices, devices[::-1])):
-            row = self._table[(first_row + way) * ROW : (first_row + way + 1) * ROW]
+        """Start to carry a link. `terminal` is any end that has a timetable, with its buffer's settings."""
+        for sender, (device, far_end) in enumerate((devices, devices[::-1])):
+            row = self._table[(first_row + sender) * ROW : (first_row + sender + 1) * ROW]
             if terminal:
-                beam = self._beams[terminal[0], way]
-                transmitter: _Transmitter = _TimedTransmitter(self, row, far_end, beam, way, *terminal[1:])
+                beam = self._beams[terminal[0], sender]
+                transmitter: _Transmitter = _TimedTransmitter(self, row, far_end, beam, sender, *terminal[1:])
             else:
                 transmitter = _Transmitter(self, row, far_end)
-            self._by_device[device] = self._by_row[first_row + way] = transmitter
+            self._by_device[device] = self._by_row[first_row + sender] = transmitter
             self._epoll.register(device, select.EPOLLIN)
 
     def _drop_link(self, *devices: int) -> None:
         for device in devices:
             self._epoll.unregister(device)
-            # The number will be used again, so the frames in flight must not be written to it.
+            # The file descriptor will be used again, so the frames in flight must not be written to it.
             self._by_device.pop(device).far_end = -1
             os.close(device)
 
 
 class _Transmitter:
-    """One direction of a link. A frame leaves as its turn begins, so serialisation adds no delay."""
+    """Carries one direction of a link. A frame leaves as its turn begins, so serialisation adds no delay."""
 
     def __init__(self, relay: Relay, row: "memoryview[float]", far_end: int) -> None:
-        self.row, self.far_end, self._relay = row, far_end, relay
-        self._drops_front, self._buffer_packets = relay.drops_front, relay.buffer_packets
+        self.row = row
+        self.far_end = far_end
+        self._relay = relay
+        self._drops_front = relay.drops_front
+        self._buffer_packets = relay.buffer_packets
         self._waiting: deque[tuple[bytes, int, int]] = deque()
+        """The queue holds each frame with its size on the wire, in bytes and in packets."""
         self._waiting_packets = 0
-        self._free_s = self._s_per_byte = self._reminder_s = 0.0
+        self._free_s = 0.0
+        """At this time the link has finished with the last frame, and the next may begin."""
+        self._s_per_byte = self._reminder_s = 0.0
         self._last_due_s = self._last_control_due_s = 0.0
 
     def send_control(self, frame: bytes, sent_s: float) -> None:
+        """Send a frame past the queue and the rate limit. It still has the link's delay and loss."""
         row, relay = self.row, self._relay
         if row[ADMITS] != NOTHING and random() >= row[LOSS_SHARE]:
             self._last_control_due_s = due_s = max(self._last_control_due_s, sent_s + row[DELAY_S])
             heappush(relay.flying, (due_s, next(relay.order), self, frame))
 
     def offer(self, frame: bytes, sent_s: float) -> None:
+        """Send, queue or drop a frame of data."""
         size, packets = _on_the_wire(frame) if frame[1] else (len(frame) - _VIRTIO_BYTES, 1)
         if self._waiting:
             self._serve(sent_s)
         if self.row[ADMITS] != EVERYTHING:
             self.row[DOWN_DROPS] += packets
-        elif size > self.row[BUFFER_BYTES] * _LARGEST_BUNDLE_IN_BUFFERS:
+        elif size > self.row[BUFFER_BYTES] * _LARGEST_GSO_PACKET_IN_BUFFERS:
             self.row[QUEUE_DROPS] += packets
         elif self._waiting or self._free_s > sent_s + _BRIEF_WAIT_S:
             self._enqueue(frame, size, packets)
@@ -243,6 +258,7 @@ class _Transmitter:
             self._send(frame, size, packets, max(sent_s, self._free_s))
 
     def remind(self, due_s: float) -> None:
+        """Serve the queue, unless a later reminder has replaced the one that has fallen due."""
         if due_s == self._reminder_s:
             self._serve(due_s)
             self._set_reminder()
@@ -274,10 +290,13 @@ class _Transmitter:
         return self.row[BACKLOG_BYTES] > self.row[BUFFER_BYTES]
 
     def _cause_of_overflow(self) -> int:
-        """The relay's own, just after a stall long enough to fill a good part of the buffer."""
+        """Return the counter for a drop from a full queue.
+
+        The relay takes the blame just after a stall that was long enough to fill a good part of the buffer.
+        """
         relay, buffer_s = self._relay, self.row[BUFFER_BYTES] * self.row[S_PER_BYTE]
-        is_ours = relay.stall_s > buffer_s / 4 and monotonic() < relay.stall_felt_until_s
-        return OUR_DROPS if is_ours else QUEUE_DROPS
+        is_from_stall = relay.stall_s > buffer_s / 4 and monotonic() < relay.stall_felt_until_s
+        return OUR_DROPS if is_from_stall else QUEUE_DROPS
 
     def _drop(self, cause: int) -> None:
         _, size, packets = self._waiting.popleft() if self._drops_front else self._waiting.pop()
@@ -286,12 +305,13 @@ class _Transmitter:
         self.row[cause] += packets
 
     def _set_reminder(self) -> None:
-        """Nothing need be done for the queue until its first frame is to arrive."""
+        """Have the queue served when its first frame is to arrive. Nothing need be done for it earlier."""
         self._reminder_s = self._free_s + self.row[DELAY_S] if self._waiting else 0.0
         if self._waiting:
             heappush(self._relay.flying, (self._reminder_s, next(self._relay.order), self, b""))
 
     def _serve(self, until_s: float) -> None:
+        """Send the queued frames whose turn has begun by this time."""
         while self._waiting and self._free_s <= until_s:
             frame, size, packets = self._waiting.popleft()
             self._waiting_packets -= packets
@@ -315,19 +335,25 @@ class _Transmitter:
 
 
 class _Beam:
-    """One direction of a terminal, whichever satellite serves it: its timetable, and who has its queue."""
+    """Holds the timetable of one direction of a terminal, and the link that now has the terminal's queue."""
 
     def __init__(self) -> None:
         self.start_s, self.s_per_byte, self.delay_s, self.loss_share = [-inf], [0.0], [0.0], [0.0]
-        """By span. A byte takes forever in a hold, and 0 stands for the link's own time."""
+        """These lists have an entry for each span of the timetable.
+
+        `s_per_byte` is infinite in a hold, when no frame may leave, and 0 where the link's own rate applies.
+        """
         self.opportunities_s: list[float] = []
         self.owner: _TimedTransmitter | None = None
 
     def extend(self, *columns: list[float]) -> None:
+        """Add spans and transmit opportunities to the timetable, and drop those that are long past."""
         start_s, rate_mbps, delay_ms, loss_share, opportunities_s = columns
         self.start_s += start_s
-        self.s_per_byte += [1 / (125_000 * one) if one > 0 else inf if one == 0 else 0.0 for one in rate_mbps]
-        self.delay_s += [one / 1000 for one in delay_ms]
+        self.s_per_byte += [
+            1 / (125_000 * mbps) if mbps > 0 else inf if mbps == 0 else 0.0 for mbps in rate_mbps
+        ]
+        self.delay_s += [span_delay_ms / 1000 for span_delay_ms in delay_ms]
         self.loss_share += loss_share
         self.opportunities_s += opportunities_s
         past_s = monotonic() - _TIMETABLE_KEPT_S
@@ -336,10 +362,11 @@ class _Beam:
         del self.opportunities_s[: bisect_left(self.opportunities_s, past_s)]
 
     def span(self, at_s: float) -> int:
+        """Return the index of the span that holds at this time."""
         return bisect_right(self.start_s, at_s, 1) - 1
 
     def free_s(self, from_s: float, size: float, own_s_per_byte: float) -> float:
-        """When the next frame may begin, if this many bytes begin now. It is never inside a hold."""
+        """Return when the next frame may begin, if `size` bytes begin at `from_s`. It is never in a hold."""
         start_s, last = self.start_s, len(self.start_s) - 1
         for span in range(self.span(from_s), last + 1):
             s_per_byte, end_s = (
@@ -355,10 +382,11 @@ class _Beam:
 
 
 class _TimedTransmitter(_Transmitter):
-    """One direction of a terminal's link.
+    """Carries one direction of a terminal's link, by the terminal's timetable.
 
-    A terminal has one queue each way. At a handover the new link takes it over, with the frames that have not
-    left yet, so that the terminal neither has two links' capacity for a moment nor reorders its frames.
+    A terminal has one queue in each direction. At a handover the new link takes the queue over, with the
+    frames that have not left yet, so that the terminal neither has two links' capacity for a moment nor
+    reorders its frames.
     """
 
     def __init__(
@@ -367,18 +395,20 @@ class _TimedTransmitter(_Transmitter):
         row: "memoryview[float]",
         far_end: int,
         beam: _Beam,
-        way: int,
+        sender: int,
         drops_front: int,
         packets: int,
     ) -> None:
         super().__init__(relay, row, far_end)
-        self._beam, self._drops_front, self._buffer_packets = beam, drops_front, packets
-        self._is_downlink = not way
+        self._beam = beam
+        self._drops_front = drops_front
+        self._buffer_packets = packets
+        self._is_downlink = sender == 0
         """A timetable's times are those at the terminal, so the satellite keeps it one link's delay early."""
         self._opened_s = -inf
         self._receiver = b""
         self._offered = 0
-        """Since it took the queue over."""
+        """This counts the frames offered since this link took the queue over."""
 
     def offer(self, frame: bytes, sent_s: float) -> None:
         if self.row[ADMITS] != EVERYTHING:
@@ -410,20 +440,22 @@ class _TimedTransmitter(_Transmitter):
         super().offer(frame, sent_s)
 
     def _admit_straggler(self, frame: bytes, sent_s: float) -> None:
-        """It took the old path, so it was sent before any frame that took the new one."""
+        """Queue a frame that came by the old link ahead of those that came by this one, which are younger."""
         self._admit(frame := self._readdressed(frame), sent_s)
         if self._waiting and self._waiting[-1][0] is frame:
             last = self._waiting.pop()
             self._waiting.insert(max(0, len(self._waiting) - self._offered), last)
 
     def _takes_over(self, old: "_TimedTransmitter | None", frame: bytes) -> bool:
-        """At its first frame, if it opened later than the link that has the queue."""
+        """Take the terminal's queue, unless the link that has it came up later. Return whether this did."""
         self._note_phase(now_s := monotonic())
         if old and old._opened_s > self._opened_s:
             return False
         self._beam.owner, self._receiver, self._offered = self, frame[_RECEIVER], 0
         if old:
-            self._waiting = deque((self._readdressed(one), size, count) for one, size, count in old._waiting)
+            self._waiting = deque(
+                (self._readdressed(queued), size, packets) for queued, size, packets in old._waiting
+            )
             self._waiting_packets, self._free_s = old._waiting_packets, old._free_s
             self._last_due_s = old._last_due_s
             backlog_bytes = sum(size for _, size, _ in self._waiting)
@@ -438,6 +470,7 @@ class _TimedTransmitter(_Transmitter):
         return True
 
     def _readdressed(self, frame: bytes) -> bytes:
+        """Return the frame with the Ethernet address of this link's far end as its destination."""
         if frame[_RECEIVER] == self._receiver:
             return frame
         return frame[: _RECEIVER.start] + self._receiver + frame[_RECEIVER.stop :]
@@ -445,7 +478,8 @@ class _TimedTransmitter(_Transmitter):
     def _send(self, frame: bytes, size: int, packets: int, leaves_s: float) -> None:
         row, beam, opportunities_s = self.row, self._beam, self._beam.opportunities_s
         early_s = self._is_downlink * row[DELAY_S]
-        span, chance = beam.span(leaves_s + early_s), bisect_left(opportunities_s, leaves_s + early_s)
+        span = beam.span(leaves_s + early_s)
+        opportunity = bisect_left(opportunities_s, leaves_s + early_s)
         self._free_s = beam.free_s(self._free_s + early_s, size, row[S_PER_BYTE]) - early_s
         row[SENT_BYTES] += size
         row[SENT_PACKETS] += packets
@@ -453,7 +487,7 @@ class _TimedTransmitter(_Transmitter):
             row[RANDOM_DROPS] += packets
             return
         due_s = (
-            (opportunities_s[chance] - early_s if chance < len(opportunities_s) else leaves_s)
+            (opportunities_s[opportunity] - early_s if opportunity < len(opportunities_s) else leaves_s)
             + beam.delay_s[span]
             + row[DELAY_S]
         )
@@ -463,12 +497,15 @@ class _TimedTransmitter(_Transmitter):
 
 
 def _on_the_wire(frame: bytes) -> tuple[int, int]:
-    """Bytes and packets. A bundle stands for many segments or datagrams, each with headers of its own."""
+    """Return the bytes and the packets that a frame would be on a real wire.
+
+    A GSO packet stands for many segments or datagrams, each with headers of its own.
+    """
     size = len(frame) - _VIRTIO_BYTES
     if not frame[1]:
         return size, 1
     segment_bytes, start = memoryview(frame)[4:8].cast("H")
-    header_bytes = start + (8 if frame[1] == _UDP_BUNDLE else 4 * (frame[_VIRTIO_BYTES + start + 12] >> 4))
+    header_bytes = start + (8 if frame[1] == _GSO_UDP else 4 * (frame[_VIRTIO_BYTES + start + 12] >> 4))
     packets = -((header_bytes - size) // segment_bytes)
     return size + (packets - 1) * header_bytes, packets
 

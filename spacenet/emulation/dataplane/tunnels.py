@@ -1,4 +1,4 @@
-"""Links to the nodes of other machines, over VXLAN.
+"""Carries links to the nodes of other machines, over VXLAN.
 
 One machine shapes both directions, between its own node and a stub that stands for the far one. The other
 machine has a bare veth to a stub. Each stub is spliced to a VXLAN device in a namespace of their own, so that
@@ -26,33 +26,37 @@ from spacenet.emulation.kernel.netlink import Message, Netlink
 from spacenet.emulation.nodes.hosts import silence_ipv6
 
 PORTS = range(14789, 14853)
-"""A worker takes the first that is free. VXLAN's usual ports may be the host's own."""
+"""A worker takes the first of these UDP ports that is free. The host may itself use VXLAN's usual ports."""
 MOST_VNI = 2**24 - 1
 
-# Above any index in a node, and below netem's: a veth's ends must differ in their indices.
+# This is above any device index in a node, and below netem's, as a veth's ends must differ in their indices.
 _FIRST_INDEX = 2**23
 _STUB_QUEUE_FRAMES = 4096
 _STUB_MAC = b"\x02\xff" + bytes(4)
 _EXPERIMENTAL_ETHERNET_TYPE = 0x88B5
-_ECHOES, _ECHO_EVERY_S, _ECHO_WITHIN_S, _ECHO_ATTEMPTS = 41, 0.003, 1.0, 3
+_ECHOES = 41
+_ECHO_EVERY_S = 0.003
+_ECHO_WITHIN_S = 1.0
+_ECHO_ATTEMPTS = 3
 
 
 class Tunnel(NamedTuple):
-    """Where a link leaves for another machine."""
+    """This says where the frames of a link go on another machine."""
 
     vni: int
     address: str
     port: int
     delay_us: int = 0
-    """Of the underlay, one way."""
+    """This is the one-way delay of the underlay, the real network between the two machines."""
     is_shaped_here: bool = False
 
 
 class Tunnels:
-    """This worker's ends of the tunnels."""
+    """Holds this worker's ends of the tunnels."""
 
     def __init__(self, address: str, mtu: int) -> None:
-        self._address, self._mtu = address, mtu
+        self._address = address
+        self._mtu = mtu
         self.by_link: dict[Link, Tunnel] = {}
         self._indices = count(_FIRST_INDEX)
         with contextlib.ExitStack() as stack:
@@ -60,21 +64,28 @@ class Tunnels:
             self._namespace = namespaces.new_network(silence_ipv6)
             stack.callback(os.close, self._namespace)
             self._underlay, self.netlink = (
-                stack.enter_context(contextlib.closing(Netlink(one))) for one in (host, self._namespace)
+                stack.enter_context(contextlib.closing(Netlink(namespace)))
+                for namespace in (host, self._namespace)
             )
             self.port = self._claim_port()
             self._stack = stack.pop_all()
 
     def add(self, tunnels: Mapping[Link, Tunnel]) -> None:
+        """Note the tunnel that `connect` is to open for each of these links."""
         self.by_link |= tunnels
 
+    def forget(self, link: Link) -> None:
+        """Drop the note of a link's tunnel. A tunnel that is open stays so until its medium is removed."""
+        del self.by_link[link]
+
     def connect(self, link: Link, end: End, shaper: Shaper) -> Medium:
-        """`end` is the one that is on this machine."""
-        tunnel, index = self.by_link[link], next(self._indices)
+        """Make this machine's part of a link, whose end on this machine is `end`."""
+        tunnel = self.by_link[link]
+        index = next(self._indices)
         stub = End(sum(link) - end.node, self._namespace, self.netlink, index, f"s{index}")
         shaped = None
         if tunnel.is_shaped_here:
-            shaped = shaper.connect(*sorted((end, stub), key=lambda one: one.node))
+            shaped = shaper.connect(*sorted((end, stub), key=lambda side: side.node))
         else:
             self.netlink.send(
                 iproute.add_veth(index, stub.name, end.device, end.name, end.namespace, self._mtu)
@@ -89,12 +100,12 @@ class Tunnels:
         return _TunnelMedium(stub, vxlan, shaped, tunnel.delay_us)
 
     def reflect(self, tunnel: Tunnel) -> None:
-        """Send back whatever comes, for the other machine's `round_trip_s`."""
+        """Send back every frame that comes through a tunnel, for the other machine's `round_trip_s`."""
         vxlan = self._open(tunnel)
         self.netlink.send(*_splice(vxlan, vxlan))
 
     def round_trip_s(self, tunnel: Tunnel) -> float | None:
-        """The median for small frames. None unless a full-size frame comes back too."""
+        """Return the median RTT of small frames, or None unless a full-size frame comes back too."""
         name = f"v{self._open(tunnel)}"
         with (
             namespaces.in_network(self._namespace),
@@ -110,7 +121,10 @@ class Tunnels:
         self._stack.close()
 
     def _claim_port(self) -> int:
-        """By a device that carries nothing. The kernel allows one of that VNI for each port."""
+        """Claim a free UDP port with a VXLAN device that carries nothing, and return the port.
+
+        Every worker uses the same VNI for this, and the kernel allows one device of a VNI for each port.
+        """
         for port in PORTS:
             try:
                 self.netlink.send(iproute.set_up(self._add_vxlan(MOST_VNI, port)))
@@ -126,7 +140,7 @@ class Tunnels:
         return index
 
     def _add_vxlan(self, vni: int, port: int) -> int:
-        """Asked of the host's namespace, which is then where its socket is."""
+        """Add a VXLAN device and return its index. The host's namespace is asked, so the socket is there."""
         index = next(self._indices)
         self._underlay.send(
             iproute.add_vxlan(index, f"v{index}", self._namespace, self._mtu, vni, self._address, port)
@@ -135,15 +149,19 @@ class Tunnels:
 
 
 class _TunnelMedium:
-    """One machine's part of a link: its stub, its VXLAN device, and the shaper's medium if that is here."""
+    """Holds one machine's part of a link: a stub, a VXLAN device, and the shaper's medium if it is here."""
 
     def __init__(self, stub: End, vxlan: int, shaped: Medium | None, underlay_us: int) -> None:
-        self._stub, self._vxlan, self._shaped, self._underlay_us = stub, vxlan, shaped, underlay_us
+        self._stub = stub
+        self._vxlan = vxlan
+        self._shaped = shaped
+        self._underlay_us = underlay_us
 
     def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
         if self._shaped:
-            rest = direction._replace(delay_us=max(0, direction.delay_us - self._underlay_us))
-            self._shaped.shape(way, phase, rest, is_limited)
+            # The underlay supplies part of the link's delay.
+            remainder = direction._replace(delay_us=max(0, direction.delay_us - self._underlay_us))
+            self._shaped.shape(way, phase, remainder, is_limited)
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
         return False
@@ -164,11 +182,13 @@ class _TunnelMedium:
 
 
 def _splice(source: int, target: int) -> list[Message]:
+    """Return the messages that send all that arrives at one device out of another."""
     return [tc.add_ingress(source), tc.add_redirect(source, target)]
 
 
 def _echo_s(probe: socket.socket, size: int) -> float | None:
-    # Spaced, so that the cores are as idle as they are when a probe of the run comes.
+    """Send one frame, and return its round-trip time, or None if it does not come back."""
+    # The echoes are spaced, so that the cores are as idle as they are when a probe of the run comes.
     time.sleep(_ECHO_EVERY_S)
     frame = 2 * _STUB_MAC + _EXPERIMENTAL_ETHERNET_TYPE.to_bytes(2) + os.urandom(size)
     waiting = select.poll()

@@ -1,4 +1,4 @@
-"""Netlink messages for devices, addresses, neighbours and routes: what `ip` would send."""
+"""Builds the netlink messages that `ip` would send for devices, addresses, neighbours and routes."""
 
 import socket
 import struct
@@ -16,14 +16,8 @@ _IFA_LOCAL, _NDA_DST, _NDA_LLADDR, _RTA_DST, _RTA_OIF, _RTA_GATEWAY = 2, 1, 2, 1
 _IFF_UP, _NUD_PERMANENT, _NO_DUPLICATE_CHECK = 1, 0x80, 2
 _TABLE_MAIN, _PROTOCOL_STATIC, _SCOPE_NOWHERE, _UNICAST, _ONLINK = 254, 4, 255, 1, 4
 _RTA_MULTIPATH, _WHOLE_ROUTE, _DEAD_HOP, _MOST_WEIGHT = 9, 0x2000, 1 | 16, 256
-_VXLAN_ID, _VXLAN_LOCAL, _VXLAN_LEARNING, _VXLAN_PORT, _VXLAN_LOCAL6, _VXLAN_UDP_CHECKSUM = (
-    1,
-    4,
-    7,
-    15,
-    17,
-    18,
-)
+_VXLAN_ID, _VXLAN_LOCAL, _VXLAN_LEARNING = 1, 4, 7
+_VXLAN_PORT, _VXLAN_LOCAL6, _VXLAN_UDP_CHECKSUM = 15, 17, 18
 _AF_BRIDGE, _NTF_SELF, _NDA_PORT = 7, 2, 6
 _HOP = struct.Struct("HBBi")
 
@@ -45,13 +39,16 @@ def add_veth(
 
 
 def add_vxlan(index: int, name: str, namespace: int, mtu: int, vni: int, local: str, port: int) -> Message:
-    """The device is made in `namespace`. Its socket, on `port`, is where the message is sent."""
+    """Build the request for a VXLAN device in `namespace`.
+
+    The device's UDP socket, on `port`, is in the namespace to which the request is sent.
+    """
     options = [
         attribute(_VXLAN_ID, u32(vni)),
         attribute(_VXLAN_LOCAL6 if ":" in local else _VXLAN_LOCAL, _packed(local)),
         attribute(_VXLAN_PORT, port.to_bytes(2)),
         attribute(_VXLAN_LEARNING, b"\0"),
-        # It catches fragments that were put together wrongly.
+        # The checksum catches fragments that were put together wrongly.
         attribute(_VXLAN_UDP_CHECKSUM, b"\1"),
     ]
     kind = attribute(_IFLA_INFO_KIND, text("vxlan"))
@@ -62,7 +59,7 @@ def add_vxlan(index: int, name: str, namespace: int, mtu: int, vni: int, local: 
 
 
 def set_vxlan_peer(index: int, address: str, port: int) -> Message:
-    """Where it sends every frame."""
+    """Build the request that tells a VXLAN device where to send every frame."""
     body = struct.pack("BxxxiHBB", _AF_BRIDGE, index, _NUD_PERMANENT, _NTF_SELF, 0)
     body += attribute(_NDA_LLADDR, bytes(6)) + attribute(_NDA_DST, _packed(address))
     return Message("set a tunnel's peer", _NEWNEIGH, CREATE, body + attribute(_NDA_PORT, port.to_bytes(2)))
@@ -74,7 +71,7 @@ def configure(index: int, mac: bytes, mtu: int, queue_frames: int) -> Message:
 
 
 def limit_bundles(index: int, packets: int) -> Message:
-    """How many TCP segments may leave by the device as one frame."""
+    """Build the request that limits how many TCP segments may leave by a device as one GSO packet."""
     body = _device(index) + attribute(_IFLA_GSO_MAX_SEGS, u32(packets))
     return Message("limit a device's segmentation offload", _NEWLINK, 0, body)
 
@@ -84,7 +81,7 @@ def get_counters(index: int) -> Message:
 
 
 def frames_not_sent(reply: bytes) -> int:
-    """`tx_dropped`, in the reply to `get_counters`."""
+    """Return `tx_dropped` from the reply to `get_counters`."""
     return int(struct.unpack_from("8Q", dict(attributes(reply[12:]))[1])[7])
 
 
@@ -97,7 +94,10 @@ def set_carrier(index: int, on: bool) -> Message:
 
 
 def get_device(index: int) -> Message:
-    """The kernel announces lost carriers once a second, but at once for a device that is asked about."""
+    """Build the request to describe a device, which also makes the kernel announce its carrier at once.
+
+    The kernel otherwise announces lost carriers once a second.
+    """
     return Message("describe a device", _GETLINK, 0, _device(index))
 
 
@@ -114,7 +114,7 @@ def _packed(address: str) -> bytes:
 
 
 def add_address(index: int, address: str) -> Message:
-    """With no subnet, unless it is link-local."""
+    """Build the request that gives a device an address, which has no subnet unless it is link-local."""
     packed = _packed(address)
     length = 64 if address.startswith("fe80:") else 8 * len(packed)
     flags = _NO_DUPLICATE_CHECK if _family(address) == socket.AF_INET6 else 0
@@ -129,20 +129,25 @@ def add_neighbour(index: int, address: str, mac: bytes) -> Message:
 
 
 def _route(destination: str, scope: int = 0, flags: int = 0) -> bytes:
-    family, packed = _family(destination), _packed(destination)
+    family = _family(destination)
+    packed = _packed(destination)
     kind = (_TABLE_MAIN, _PROTOCOL_STATIC, scope, _UNICAST)
     return struct.pack("8BI", family, 8 * len(packed), 0, 0, *kind, flags) + attribute(_RTA_DST, packed)
 
 
 def replace_route(destination: str, hops: Sequence[tuple[str, int, float]]) -> Message:
-    """Each next hop is a gateway, a device and a weight. The kernel's weights run from 1 to 256."""
-    heaviest, packed = max(weight for _, _, weight in hops), []
+    """Build the request that sets the route to one address.
+
+    Each next hop is a gateway, a device and a weight. Weights are scaled to the kernel's range of 1 to 256.
+    """
+    heaviest = max(weight for _, _, weight in hops)
+    packed = []
     for via, index, weight in hops:
         gateway = attribute(_RTA_GATEWAY, _packed(via))
         # An IPv6 gateway is link-local, and so on the link already.
         flags = _ONLINK if _family(via) == socket.AF_INET else 0
-        above_one = max(0, round(_MOST_WEIGHT * weight / heaviest) - 1) if len(hops) > 1 else 0
-        packed.append(_HOP.pack(_HOP.size + len(gateway), flags, above_one, index) + gateway)
+        weight_less_1 = max(0, round(_MOST_WEIGHT * weight / heaviest) - 1) if len(hops) > 1 else 0
+        packed.append(_HOP.pack(_HOP.size + len(gateway), flags, weight_less_1, index) + gateway)
     return Message(
         "set a route", _NEWROUTE, REPLACE, _route(destination) + attribute(_RTA_MULTIPATH, *packed)
     )
@@ -157,13 +162,13 @@ def get_route(destination: str) -> Message:
 
 
 def route_devices(reply: bytes) -> dict[int, float]:
-    """The outgoing devices in the reply to `get_route`, with their weights."""
-    found = dict(attributes(reply[12:]))
-    devices = {struct.unpack("I", found[_RTA_OIF])[0]: 1.0} if _RTA_OIF in found else {}
-    hops = found.get(_RTA_MULTIPATH, b"")
+    """Return the outgoing devices in the reply to `get_route`, with their weights."""
+    fields = dict(attributes(reply[12:]))
+    devices = {struct.unpack("I", fields[_RTA_OIF])[0]: 1.0} if _RTA_OIF in fields else {}
+    hops = fields.get(_RTA_MULTIPATH, b"")
     while hops:
-        length, flags, above_one, index = _HOP.unpack_from(hops)
+        length, flags, weight_less_1, index = _HOP.unpack_from(hops)
         if not flags & _DEAD_HOP:
-            devices[index] = above_one + 1.0
+            devices[index] = weight_less_1 + 1.0
         hops = hops[length:]
     return devices

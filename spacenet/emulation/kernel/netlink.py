@@ -1,4 +1,4 @@
-"""A routing netlink socket in one network namespace.
+"""Talks to the kernel over a routing netlink socket in one network namespace.
 
 A step changes thousands of qdiscs. pyroute2 takes 0.8 ms of CPU for each change, and `tc -batch` cannot
 move between namespaces, so the few messages needed are packed here. The tests read them back with ip and tc.
@@ -19,16 +19,17 @@ _HEADER = struct.Struct("IHHII")
 
 
 class Message(NamedTuple):
-    """A request to the kernel."""
+    """This is one request to the kernel."""
 
     what: str
-    """Finishes the sentence "The kernel refused to ..."."""
+    """This text finishes the sentence "The kernel refused to ..."."""
     kind: int
     flags: int
     body: bytes
 
 
 def attribute(kind: int, *parts: bytes) -> bytes:
+    """Pack a netlink attribute: its length, its type, and its payload padded to four bytes."""
     payload = b"".join(parts)
     return struct.pack("HH", len(payload) + 4, kind) + payload + bytes(-len(payload) % 4)
 
@@ -42,6 +43,7 @@ def text(value: str) -> bytes:
 
 
 def attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and the payload of each netlink attribute in these bytes."""
     while len(data) >= 4:
         length, kind = struct.unpack_from("HH", data)
         yield kind, data[4:length]
@@ -64,8 +66,9 @@ class Netlink:
         there is never a reply to wait for.
         """
         packed = b"".join(
-            _HEADER.pack(_HEADER.size + len(one.body), one.kind, one.flags | _REQUEST, index, 0) + one.body
-            for index, one in enumerate(messages)
+            _HEADER.pack(_HEADER.size + len(message.body), message.kind, message.flags | _REQUEST, index, 0)
+            + message.body
+            for index, message in enumerate(messages)
         )
         with self._lock:
             self._socket.send(packed)

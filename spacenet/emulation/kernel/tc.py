@@ -1,4 +1,4 @@
-"""Netlink messages for traffic control: what `tc` would send, and the counters that it would show."""
+"""Builds the netlink messages that `tc` would send, and reads the counters that it would show."""
 
 import socket
 import struct
@@ -19,7 +19,7 @@ from spacenet.emulation.kernel.netlink import (
 )
 
 ROOT, TOP, DATA_CLASS, TBF_CLASS = 0xFFFFFFFF, 0x10000, 0x10010, 0x10001
-"""As `tc` writes them: root, 1:, 1:10 and 1:1."""
+"""`tc` writes these handles as root, 1:, 1:10 and 1:1."""
 
 _NEWQDISC, _GETQDISC, _NEWCLASS, _NEWFILTER = 36, 38, 40, 44
 _GETCLASS = 42
@@ -35,13 +35,16 @@ _U32_MAX = 2**32 - 1
 _TICKS_PER_S = 1e9 / 64
 
 BURST_S = 0.002
-"""Credit that a late timer may catch up on. Less costs throughput on a busy machine."""
+"""A shaper whose timer is late may catch up on this much time. Less costs throughput on a busy machine."""
 _OUR_R2Q = 11
-"""Marks an htb as ours. It has no effect on a class that states its own quantum, and tc's default is 10."""
+"""This value of r2q marks an htb as SpaceNet's, since tc's default is 10.
+
+It has no effect on a class that states its own quantum.
+"""
 
 
 class Qdisc(NamedTuple):
-    """A qdisc as the kernel describes it. Its counts of packets wrap at 2**32."""
+    """This is a qdisc as the kernel describes it. Its counts of packets wrap at 2**32."""
 
     device: int
     parent: int
@@ -55,26 +58,30 @@ class Qdisc(NamedTuple):
 
 
 class FrameMatch(NamedTuple):
-    """The frames that a u32 filter takes."""
+    """This describes the frames that a u32 filter takes."""
 
     priority: int
-    """Lower ones are tried first. The kernel wants one for each Ethernet type."""
+    """Filters with lower numbers are tried first. The kernel wants a priority for each Ethernet type."""
     ethernet_type: int
     words: tuple[tuple[int, int, int], ...]
-    """Each a mask, a value, and an offset from the end of Ethernet's header."""
+    """Each word to match is a mask, a value, and an offset from the end of Ethernet's header."""
 
 
 _EVERYTHING = FrameMatch(9, _ETH_P_ALL, ((0, 0, 0),))
 
 
 def control_matches(control: ControlTraffic) -> list[FrameMatch]:
+    """Return the matches that pick out a routing protocol's own packets."""
     receivers = [int(address.replace(":", ""), 16) for address in control.link_addresses]
     return [
-        *(FrameMatch(1, _ETH_P_IP, ((0xFF << 16, one << 16, 8),)) for one in control.ip_protocols),
-        *(FrameMatch(3, _ETH_P_IPV6, ((0xFF << 8, one << 8, 4),)) for one in control.ipv6_protocols),
+        *(FrameMatch(1, _ETH_P_IP, ((0xFF << 16, protocol << 16, 8),)) for protocol in control.ip_protocols),
         *(
-            FrameMatch(2, _ETH_P_ALL, ((0xFFFF, one >> 32, -16), (_U32_MAX, one & _U32_MAX, -12)))
-            for one in receivers
+            FrameMatch(3, _ETH_P_IPV6, ((0xFF << 8, protocol << 8, 4),))
+            for protocol in control.ipv6_protocols
+        ),
+        *(
+            FrameMatch(2, _ETH_P_ALL, ((0xFFFF, mac >> 32, -16), (_U32_MAX, mac & _U32_MAX, -12)))
+            for mac in receivers
         ),
     ]
 
@@ -92,27 +99,27 @@ def get_data_class(index: int) -> Message:
 
 
 def sent(reply: bytes) -> tuple[int, int]:
-    """The packets and bytes of a qdisc or a class."""
+    """Return the packets and bytes that a qdisc or a class has sent, from the kernel's description of it."""
     size, packets = struct.unpack_from("QI", dict(attributes(reply[20:]))[_STATS])
     return packets, size
 
 
 def qdisc_place(reply: bytes) -> tuple[int, int, int]:
-    """The device, handle and parent: far quicker than `read_qdisc`."""
+    """Return a qdisc's device, handle and parent. This is far quicker than `read_qdisc`."""
     return struct.unpack_from("iII", reply, 4)
 
 
 def read_qdisc(reply: bytes) -> Qdisc:
     device, handle, parent = qdisc_place(reply)
-    found = dict(attributes(reply[20:]))
-    is_htb = found[_KIND] == text("htb")
-    is_ours = is_htb and dict(attributes(found[_OPTIONS]))[_HTB_INIT][4:8] == u32(_OUR_R2Q)
-    sent_bytes, packets, dropped, _, _, _, frames, backlog_bytes = struct.unpack_from("Q7I", found[_STATS])
-    return Qdisc(device, parent, handle, is_ours, sent_bytes, packets, dropped, frames, backlog_bytes)
+    fields = dict(attributes(reply[20:]))
+    is_htb = fields[_KIND] == text("htb")
+    is_our_htb = is_htb and dict(attributes(fields[_OPTIONS]))[_HTB_INIT][4:8] == u32(_OUR_R2Q)
+    sent_bytes, packets, dropped, _, _, _, frames, backlog_bytes = struct.unpack_from("Q7I", fields[_STATS])
+    return Qdisc(device, parent, handle, is_our_htb, sent_bytes, packets, dropped, frames, backlog_bytes)
 
 
 def add_htb(index: int, bypass: Sequence[FrameMatch] = ()) -> list[Message]:
-    """With one class, 1:10, of unlimited rate. The frames of `bypass` pass it by."""
+    """Build a root htb with one class, 1:10, of unlimited rate. The frames of `bypass` skip the class."""
     defaults = attribute(_HTB_INIT, struct.pack("5I", 3, _OUR_R2Q, DATA_CLASS & 0xFFFF, 0, 0))
     direct = attribute(_U32_CLASSID, u32(TOP))
     return [
@@ -123,13 +130,15 @@ def add_htb(index: int, bypass: Sequence[FrameMatch] = ()) -> list[Message]:
 
 
 def set_no_queue(index: int) -> Message:
-    """In place of the host's default qdisc."""
+    """Build the request that gives a device no queue, in place of the host's default qdisc."""
     return _message("set a noqueue qdisc", _NEWQDISC, CREATE, (index, TOP, ROOT), "noqueue")
 
 
 def set_htb_rate(index: int, rate_mbps: float | None, flags: int = 0) -> Message:
+    """Build the request that sets the rate of class 1:10. A rate of None is unlimited."""
     bytes_per_s = 10**12 if rate_mbps is None else _bytes_per_s(rate_mbps)
-    ticks, rate = round(BURST_S * _TICKS_PER_S), _rate(bytes_per_s)
+    ticks = round(BURST_S * _TICKS_PER_S)
+    rate = _rate(bytes_per_s)
     options = [attribute(_HTB_PARMS, rate, rate, struct.pack("5I", ticks, ticks, 65536, 0, 0))]
     if bytes_per_s > _U32_MAX:
         options += [attribute(kind, struct.pack("Q", bytes_per_s)) for kind in (_HTB_RATE64, _HTB_CEIL64)]
@@ -137,9 +146,10 @@ def set_htb_rate(index: int, rate_mbps: float | None, flags: int = 0) -> Message
 
 
 def set_tbf(index: int, rate_mbps: float, burst_bytes: int, limit: int, flags: int = 0) -> Message:
-    """`limit` goes to the FIFO under it, in that one's unit. A packet larger than the burst is dropped.
+    """Build the request that sets a root tbf, which drops any packet larger than its burst.
 
-    A change forgives what the last packet owed at the old rate, which htb does not.
+    `limit` goes to the FIFO under the tbf, in that FIFO's unit. A change of a tbf, unlike one of an htb,
+    forgives the time that the last packet still owed at the old rate.
     """
     bytes_per_s = _bytes_per_s(rate_mbps)
     basics = attribute(
@@ -152,7 +162,10 @@ def set_tbf(index: int, rate_mbps: float, burst_bytes: int, limit: int, flags: i
 
 
 def set_queue(index: int, parent: int, handle: int, kind: str, limit: int) -> Message:
-    """A bfifo's limit is in bytes, the others' in packets. A new handle gives a new, empty queue."""
+    """Build the request that sets the queue under a class. A new handle gives a new, empty queue.
+
+    The limit of a bfifo is in bytes, and that of any other kind is in packets.
+    """
     options = u32(min(limit, _U32_MAX))
     if kind == "fq_codel":
         options = attribute(_FQ_CODEL_LIMIT, options) + attribute(_FQ_CODEL_MEMORY_LIMIT, u32(2**30))
@@ -160,9 +173,12 @@ def set_queue(index: int, parent: int, handle: int, kind: str, limit: int) -> Me
 
 
 def set_netem(index: int, delay_us: int, loss_share: float, limit_frames: int, flags: int = 0) -> Message:
-    """Changes in place, keeping the queued frames. netem resets whatever a change leaves out."""
+    """Build the request that sets a root netem. A change is made in place, and keeps the queued frames.
+
+    Every setting is sent each time, because netem resets whatever a change leaves out.
+    """
     basics = struct.pack("6I", 0, min(limit_frames, _U32_MAX), round(loss_share * _U32_MAX), 0, 0, 0)
-    # With any rate set, netem keeps frames in order as the delay shrinks. This one is too high to matter.
+    # With any rate set, netem keeps frames in order as the delay shrinks. This rate is too high to matter.
     rate = attribute(_NETEM_RATE, struct.pack("IiIi", _U32_MAX, 0, 0, 0))
     rate += attribute(_NETEM_RATE64, struct.pack("Q", 10**12))
     delay = attribute(_NETEM_LATENCY64, struct.pack("q", delay_us * 1000))
@@ -176,22 +192,27 @@ def add_ingress(index: int) -> Message:
 def add_redirect(
     index: int, to_index: int, match: FrameMatch = _EVERYTHING, *, copy: bool = False
 ) -> Message:
-    """Send what arrives at one device out of another. With `copy`, the original is dropped."""
+    """Build a filter that sends what arrives at one device out of another.
+
+    With `copy`, a copy of each frame is sent, and the original is dropped.
+    """
     stolen, egress_redirect, egress_mirror = 4, 1, 2
-    how = egress_mirror if copy else egress_redirect
-    mirred = attribute(2, struct.pack("IIiiiiI", 0, 0, stolen, 0, 0, how, to_index))
+    mode = egress_mirror if copy else egress_redirect
+    mirred = attribute(2, struct.pack("IIiiiiI", 0, 0, stolen, 0, 0, mode, to_index))
     action = attribute(_U32_ACT, attribute(1, attribute(_KIND, text("mirred")), attribute(_OPTIONS, mirred)))
     return _filter(index, _INGRESS_HANDLE, match, action)
 
 
 def _message(what: str, kind: int, flags: int, place: tuple[int, ...], name: str, *options: bytes) -> Message:
-    """`place` is the device, handle, parent and, for a filter, its priority and protocol."""
+    """Pack a request. `place` is the device, handle, parent and, for a filter, its priority and protocol."""
     body = struct.pack("BxxxiIII", 0, *(*place, 0)[:4]) + attribute(_KIND, text(name))
     return Message(what, kind, flags, body + attribute(_OPTIONS, *options))
 
 
 def _filter(index: int, parent: int, match: FrameMatch, outcome: bytes) -> Message:
-    keys = [struct.pack("!II", mask, value) + struct.pack("ii", at, 0) for mask, value, at in match.words]
+    keys = [
+        struct.pack("!II", mask, value) + struct.pack("ii", offset, 0) for mask, value, offset in match.words
+    ]
     terminal = 1
     selector = attribute(_U32_SEL, struct.pack("BBBxHHhhI", terminal, 0, len(keys), 0, 0, 0, 0, 0), *keys)
     place = (index, 0, parent, match.priority << 16 | socket.htons(match.ethernet_type))

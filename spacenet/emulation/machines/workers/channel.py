@@ -1,4 +1,4 @@
-"""The controller's end of the socket to a worker: calls, their answers, and the worker's clock."""
+"""Holds the controller's end of the socket to a worker, which carries calls and their answers."""
 
 import contextlib
 import socket
@@ -19,21 +19,27 @@ class WorkerLost(RunError):
 
 
 class ClockReading(NamedTuple):
-    """How far a worker's clocks are ahead of the controller's."""
+    """This says how far a worker's clocks are ahead of the controller's."""
 
     monotonic_s: float = 0.0
     wall_s: float = 0.0
     error_s: float = 0.0
-    """At most: half of the round trip in which they were read."""
+    """The reading is wrong by at most this much, which is half of the round trip in which it was taken."""
 
 
 class WorkerChannel:
-    """Any thread may call the worker through it."""
+    """Sends calls to one worker, from any thread, and matches the answers to them."""
 
     def __init__(self, stream: socket.socket, loss: str, halt: Callable[[BaseException], None]) -> None:
-        """`loss` is what to say if it is lost. `halt` hears of that, and of the errors of posted calls."""
-        self._stream, self._connection = stream, Connection(stream.dup().detach())
-        self._loss, self._halt = loss, halt
+        """Start to read the worker's answers.
+
+        `loss` is the message of the error if the worker is lost. `halt` is called with that error, and with
+        the errors of posted calls.
+        """
+        self._stream = stream
+        self._connection = Connection(stream.dup().detach())
+        self._loss = loss
+        self._halt = halt
         self._numbers = count(1)
         self._waiting: dict[int, Future[Any]] = {}
         self._sending, self._registering = threading.Lock(), threading.Lock()
@@ -42,6 +48,7 @@ class WorkerChannel:
         self._reader.start()
 
     def submit(self, name: str, *arguments: Any) -> "Future[Any]":
+        """Send a call, and return the future of its answer."""
         answer: Future[Any] = Future()
         with self._registering:
             if self.is_lost:
@@ -52,37 +59,40 @@ class WorkerChannel:
         return answer
 
     def call(self, name: str, *arguments: Any) -> Any:
+        """Send a call, and wait for its answer."""
         return self.submit(name, *arguments).result()
 
     def post(self, name: str, *arguments: Any) -> None:
-        """Without waiting. It is still made before any later call that changes something."""
+        """Send a call that gets no answer. It is still made before any later call that changes anything."""
         self._send(0, name, arguments)
 
     def read_clock(self, tries: int) -> ClockReading:
-        """By the quickest of several round trips, as NTP does."""
+        """Read the worker's clocks by the quickest of several round trips, as NTP does."""
 
         def read() -> ClockReading:
-            sent_s, wall_lead_s = time.monotonic(), time.time() - time.monotonic()
+            sent_s = time.monotonic()
+            wall_lead_s = time.time() - time.monotonic()
             monotonic_s, wall_s = self.call("clocks_s")
             middle_s = (sent_s + time.monotonic()) / 2
             return ClockReading(monotonic_s - middle_s, wall_s - middle_s - wall_lead_s, middle_s - sent_s)
 
-        return min((read() for _ in range(tries)), key=lambda one: one.error_s)
+        return min((read() for _ in range(tries)), key=lambda reading: reading.error_s)
 
     def hang_up(self) -> None:
-        """The worker then removes what it has made, and exits."""
+        """Close the sending half of the socket, at which the worker removes what it has made and exits."""
         self._is_closing = True
         with contextlib.suppress(OSError):
             self._stream.shutdown(socket.SHUT_WR)
 
     def join(self) -> None:
+        """Wait until the worker has closed its end, and then close the socket."""
         self._reader.join()
         with self._sending:
             self._connection.close()
         self._stream.close()
 
     def _send(self, *message: Any) -> None:
-        # The reader reports a worker that has gone.
+        # An error can be ignored here, because the reading thread reports a worker that has gone.
         with self._sending, contextlib.suppress(OSError):
             self._connection.send(message)
 
@@ -98,7 +108,7 @@ class WorkerChannel:
                 else:
                     self._waiting.pop(number).set_result(result)
         if not self._is_closing:
-            # First, so that this is the run's error, and not whatever fails because of it.
+            # The halt comes first, so that the run reports the loss, and not whatever fails because of it.
             self._halt(WorkerLost(self._loss))
         with self._registering:
             self.is_lost = True

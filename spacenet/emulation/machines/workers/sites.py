@@ -1,4 +1,4 @@
-"""The machines that workers can be started on."""
+"""Describes the machines that workers can be started on."""
 
 import socket
 import subprocess
@@ -12,35 +12,36 @@ T = TypeVar("T")
 
 
 class Site(Protocol):
-    """A machine that can carry nodes."""
+    """A site is a machine that can carry nodes."""
 
     name: str
     address: str | None
-    """Of its tunnels. None for the controller's own machine, outside a cluster."""
+    """Tunnels to the machine go to this address. It is None for the controller's own, outside a cluster."""
     loss: str
-    """What to say if one of its workers is lost."""
+    """This is the message of the error if one of the machine's workers is lost."""
 
     def ask(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call one of our functions there."""
+        """Call one of SpaceNet's functions on the machine, and return its result."""
 
-    def start_worker(self) -> socket.socket: ...
+    def start_worker(self) -> socket.socket:
+        """Start a worker process on the machine, and return the socket that leads to it."""
 
     def close(self) -> None:
-        """Once its workers' sockets have closed."""
+        """Clean up after the machine's workers. Call this once their sockets have closed."""
 
 
 class SiteShare(NamedTuple):
-    """What one machine is to carry."""
+    """This is the part of a run that one machine is to carry."""
 
     site: Site
     room: Room
     size: RunSize
     workers: list[list[int]]
-    """The nodes of each."""
+    """This lists the nodes of each worker."""
 
 
 class LocalSite:
-    """The controller's own machine."""
+    """This is the `Site` of the controller's own machine."""
 
     address: str | None = None
     loss = "A worker process of this run died, perhaps for want of memory. `dmesg` may say."
