@@ -1,4 +1,7 @@
-"""A real cluster in network namespaces with no route out: a head, and two machines whose clocks differ."""
+"""This module builds a real cluster out of network namespaces that have no route out.
+
+The cluster has a head and two other machines, whose monotonic clocks differ.
+"""
 
 import contextlib
 import os
@@ -11,7 +14,7 @@ from pathlib import Path
 from spacenet.emulation.dataplane.state import Direction, LinkState, Phase
 from spacenet.emulation.kernel.namespaces import new_network
 from tests.emulation.link_trials import chain
-from tests.emulation.rig import Emulation, eventually, marked_processes
+from tests.emulation.rig import Emulation, eventually, host_state, marked_processes
 from tests.support import COMMAND, environment
 
 HEAD, FIRST, SECOND = range(3)
@@ -20,51 +23,60 @@ CLOCK_LEADS_S = (0, 1000, 50_000)
 
 
 class Switched:
-    """Three namespaces on a bridge, with an MTU of 1,500."""
+    """This underlay is three namespaces on a bridge, with an MTU of 1,500."""
 
     def __init__(self, stack):
         descriptors = [new_network() for _ in range(4)]
         for descriptor in descriptors:
             stack.callback(os.close, descriptor)
-        *self.files, self._switch = (f"/proc/{os.getpid()}/fd/{one}" for one in descriptors)
+        *self.files, self._switch = (f"/proc/{os.getpid()}/fd/{descriptor}" for descriptor in descriptors)
         self._ip(self._switch, "link add br0 up type bridge")
         for number, (file, address) in enumerate(zip(self.files, ADDRESSES, strict=True)):
             self._ip(self._switch, f"link add p{number} up master br0 type veth peer eth0 netns {file}")
             self._ip(file, f"address add {address}/24 dev eth0", "link set eth0 up", "link set lo up")
 
     def connect(self, machine, is_connected):
-        """It keeps its carrier either way."""
+        """Put the machine on the bridge or take it off. Its device keeps its carrier in both cases."""
         self._ip(self._switch, f"link set p{machine} {'master br0' if is_connected else 'nomaster'}")
 
     @staticmethod
-    def _ip(file, *orders):
+    def _ip(file, *commands):
         subprocess.run(
-            ["nsenter", f"--net={file}", "ip", "-batch", "-"], input="\n".join(orders), text=True, check=True
+            ["nsenter", f"--net={file}", "ip", "-batch", "-"],
+            input="\n".join(commands),
+            text=True,
+            check=True,
         )
 
 
 class Distant:
-    """Three namespaces, each this far from the others one way. The relay makes the delay."""
+    """This underlay is three namespaces with a one-way delay, made by the relay, between each pair."""
 
     def __init__(self, stack, delay_ms):
         machine = stack.enter_context(chain("relay", 3)).machine
         direction = Direction(round(1000 * delay_ms), 10_000, 0, 10**7, 64)
         machine.apply(dict.fromkeys(combinations(range(3), 2), LinkState(Phase.UP, (direction,) * 2)))
         for node in range(3):
-            machine.set_routes(node, {to: to for to in range(3) if to != node})
+            machine.set_routes(node, {peer: peer for peer in range(3) if peer != node})
         self.files = [machine.entry(node).namespace_files[0] for node in range(3)]
 
 
 class Cluster:
-    """The real commands, each in its namespace. `private` is a folder that the machines see as empty."""
+    """This class runs `spacenet cluster` for each machine, in that machine's namespace of the underlay.
+
+    `private` is a folder whose files only the head can see.
+    """
 
     def __init__(self, stack, underlay):
-        self._stack, self.underlay = stack, underlay
+        self._stack = stack
+        self.underlay = underlay
         self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        self.credentials, self.private = self.folder / "credentials", self.folder / "private"
+        self.credentials = self.folder / "credentials"
+        self.private = self.folder / "private"
         self.private.mkdir()
         self.options = ["--cluster", ADDRESSES[HEAD], "--credentials", str(self.credentials)]
-        self.marks, self.processes = {}, {}
+        self.marks = {}
+        self.processes = {}
         self.start(HEAD)
         self.await_line(HEAD, "listens")
         for machine in (FIRST, SECOND):
@@ -73,6 +85,7 @@ class Cluster:
             self.await_line(machine, "Joined")
 
     def inside(self, machine):
+        """Return the prefix that runs a command on the machine."""
         return ["nsenter", f"--net={self.underlay.files[machine]}"]
 
     def start(self, machine):
@@ -103,15 +116,13 @@ class Cluster:
         assert self.log(machine).count(text) >= times, self.log(machine)
 
     def is_idle(self, machine):
-        """Whether it has no process of a run, and no tunnel."""
-        others = marked_processes(self.marks[machine]).keys() - {self.processes[machine].pid}
-        return not [pid for pid in others if not _is_resource_tracker(pid)] and not self.listening(
-            machine, "udp"
-        )
+        """Return whether the machine has neither a process of a run nor a tunnel."""
+        descendants = marked_processes(self.marks[machine]).keys() - {self.processes[machine].pid}
+        return all(map(_is_resource_tracker, descendants)) and not self.listening(machine, "udp")
 
     def listening(self, machine, protocol):
-        found = subprocess.check_output([*self.inside(machine), "ss", "-Hln", f"--{protocol}"], text=True)
-        return [line.split()[3] for line in found.splitlines()]
+        sockets = subprocess.check_output([*self.inside(machine), "ss", "-Hln", f"--{protocol}"], text=True)
+        return [line.split()[3] for line in sockets.splitlines()]
 
     def emulation(self, scenario, out, *arguments, **options):
         return Emulation(scenario, out, *self.options, *arguments, prefix=self.inside(HEAD), **options)
@@ -124,7 +135,7 @@ class Cluster:
 
 
 def _is_resource_tracker(pid):
-    """Python keeps one for good once a plan has been run."""
+    """Return whether the process has gone or is the helper that `multiprocessing` keeps after a plan."""
     with contextlib.suppress(OSError):
         return b"resource_tracker" in Path(f"/proc/{pid}/cmdline").read_bytes()
     return True
@@ -132,5 +143,10 @@ def _is_resource_tracker(pid):
 
 @contextlib.contextmanager
 def running_cluster(delay_ms=0):
+    """Yield a cluster. Afterwards, check that no machine logged a traceback and the host is unchanged."""
+    before = host_state()
     with contextlib.ExitStack() as stack:
-        yield Cluster(stack, Distant(stack, delay_ms) if delay_ms else Switched(stack))
+        cluster = Cluster(stack, Distant(stack, delay_ms) if delay_ms else Switched(stack))
+        yield cluster
+        assert "Traceback" not in "".join(map(cluster.log, (HEAD, FIRST, SECOND)))
+    assert host_state() == before

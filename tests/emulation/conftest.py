@@ -1,3 +1,5 @@
+"""This file adds the second try after stolen CPU time, and keeps side-by-side emulations apart."""
+
 import os
 import sys
 
@@ -23,3 +25,12 @@ def pytest_runtest_setup(item):
 def root():
     if os.geteuid() != 0:
         pytest.skip("emulation needs root: run `sudo scripts/test`")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    # The rig imports what only Linux has.
+    from tests.emulation.cluster_rig import running_cluster
+
+    with running_cluster() as running:
+        yield running

@@ -1,4 +1,4 @@
-"""Runs a command under QEMU, on Debian's kernel, with this machine's files shared read-only."""
+"""This module runs a command under QEMU, on Debian's kernel, with this machine's files shared read-only."""
 
 import lzma
 import shlex
@@ -11,9 +11,13 @@ import pytest
 from tests.support import ROOT, environment
 
 KERNEL = ROOT / ".cache" / "kernel"
-"""Unpacked there by scripts/test."""
+"""`scripts/test --long` unpacks Debian's kernel into this folder."""
 MODULES = "virtio_pci 9pnet_virtio 9p veth tun vxlan cls_u32 act_mirred"
 MODULES += " sch_netem sch_htb sch_tbf sch_fq_codel sch_ingress"
+QEMU = (
+    "qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem -m 2048 -smp 2 -nic none -nographic -no-reboot"
+)
+KERNEL_ARGUMENTS = "console=ttyS0 loglevel=1 panic=-1 mitigations=off"
 
 INIT = """#!/busybox sh
 for module in /modules/*; do /busybox insmod $module; done
@@ -31,12 +35,12 @@ exec /busybox switch_root /host /bin/sh -c {command}
 
 
 def run_with_netem(argv, scratch):
-    """On this kernel if it has netem, else in a guest with two CPUs. Returns what it printed."""
+    """Return what a command prints, run on this kernel if it has netem, else in a guest with two CPUs."""
     trial = ["unshare", "-n", "tc", "qdisc", "add", "dev", "lo", "root", "netem"]
     if subprocess.run(trial, capture_output=True).returncode == 0:
         return subprocess.check_output(argv, text=True, env=environment(), timeout=300)
     if not (KERNEL.is_dir() and shutil.which("qemu-system-x86_64") and shutil.which("busybox")):
-        pytest.skip("this kernel has no netem, and scripts/test has not fetched one for QEMU")
+        pytest.skip("this kernel has no netem, and `scripts/test --long` has not fetched one for QEMU")
     return run_in_guest(argv, scratch)
 
 
@@ -51,35 +55,15 @@ def run_in_guest(argv, scratch):
     (tree / "init").chmod(0o755)
     subprocess.run("find . | cpio --quiet -o -H newc >../initrd", shell=True, cwd=tree, check=True)
     share = "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
-    qemu = [
-        "qemu-system-x86_64",
-        "-accel",
-        "tcg,thread=multi",
-        "-cpu",
-        "Nehalem",
-        "-m",
-        "2048",
-        "-smp",
-        "2",
-        "-nic",
-        "none",
-        "-nographic",
-        "-no-reboot",
-    ]
-    boot = [
-        "-kernel",
-        image,
-        "-initrd",
-        scratch / "initrd",
-        "-append",
-        "console=ttyS0 loglevel=1 panic=-1 mitigations=off",
-    ]
+    qemu = shlex.split(QEMU)
+    boot = ["-kernel", image, "-initrd", scratch / "initrd", "-append", KERNEL_ARGUMENTS]
     options = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "errors": "replace"}
     done = subprocess.run([*qemu, *boot, "-virtfs", share], timeout=900, **options)
     return done.stdout + done.stderr
 
 
 def _add_modules(folder, version):
+    """Copy `MODULES` and their dependencies to the folder, numbered in the order in which they must load."""
     folder.mkdir()
     if not (KERNEL / "lib").exists():
         (KERNEL / "lib").symlink_to("usr/lib")

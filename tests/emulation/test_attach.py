@@ -1,4 +1,4 @@
-"""`attach`. The "host" is always a namespace that the test has made, and its devices are veths."""
+"""These tests cover `attach`. The "host" is always a namespace that the test made, with veths as devices."""
 
 import contextlib
 import os
@@ -10,12 +10,15 @@ import pytest
 from tests.emulation.rig import Emulation, eventually, ring, saved
 from tests.support import COMMAND, environment, spacenet
 
-pytestmark = pytest.mark.usefixtures("root")
+pytestmark = pytest.mark.packets
 
 
 class Namespace:
+    """A network namespace stands in for a host, a laptop or a container."""
+
     def __init__(self, stack):
-        holder = subprocess.Popen(["unshare", "--net", "sh", "-c", "echo; exec cat"], stdin=-1, stdout=-1)
+        argv = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
+        holder = subprocess.Popen(argv, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         stack.enter_context(holder).stdout.readline()
         self.path = f"/proc/{holder.pid}/ns/net"
         assert not os.path.samefile(self.path, "/proc/self/ns/net")
@@ -40,9 +43,8 @@ def namespaces():
 
 @pytest.fixture
 def run(tmp_path):
-    with Emulation(
-        saved(tmp_path, ring(east_lon=30, duration=120, emulation={"routing": "static"})), tmp_path / "run"
-    ) as live:
+    scenario = saved(tmp_path, ring(east_lon=30, duration=120, emulation={"routing": "static"}))
+    with Emulation(scenario, tmp_path / "run") as live:
         yield live.ready()
 
 
@@ -61,12 +63,13 @@ def test_a_laptop_and_a_container_talk_across_the_constellation_and_a_kill_leave
     assert "attached already" in host.attach(run, "west", "--device", "usb0").stderr
     assert host.state() == before[0]
 
+    # A busy machine only ever adds to a round trip, so the least of five shows the path's own delay.
     least_ms = float(container.sh("ping -c5 -i.1 10.0.0.1").split("= ")[-1].split("/")[0])
     assert least_ms == pytest.approx(run.status()["flows"][0]["predicted_rtt_ms"], abs=2)
     serve = "import socket; s = socket.create_server(('', 8000)); print(flush=True); c, a = s.accept(); "
     serve += "print(a[0], len(c.makefile('rb').read()))"
     with subprocess.Popen(
-        [*container.enter, "timeout", "20", sys.executable, "-c", serve], stdout=-1, text=True
+        [*container.enter, "timeout", "20", sys.executable, "-c", serve], stdout=subprocess.PIPE, text=True
     ) as server:
         server.stdout.readline()
         laptop.sh("timeout 20 bash -c 'head -c 1000000 /dev/zero > /dev/tcp/10.0.0.2/8000'")
@@ -80,9 +83,9 @@ def test_a_laptop_and_a_container_talk_across_the_constellation_and_a_kill_leave
 
 
 def test_what_would_cut_the_host_off_or_cannot_work_is_refused_and_untouched(namespaces, run):
-    host, far, container = namespaces
+    host, peer, container = namespaces
     for name in ("wan", "wan6", "port", "off"):
-        host.sh(f"ip link add {name} type veth peer name {name} netns {far.path}")
+        host.sh(f"ip link add {name} type veth peer name {name} netns {peer.path}")
     host.sh("""
         ip link add br0 up type bridge; ip link set port up master br0
         ip link set wan up; ip link set wan6 up
@@ -90,7 +93,7 @@ def test_what_would_cut_the_host_off_or_cannot_work_is_refused_and_untouched(nam
     """)
     container.sh("ip link set lo up; ip route add 10.0.0.0/24 dev lo")
     before = host.state(), container.state()
-    for arguments, said in (
+    for arguments, message in (
         *((("--device", name), "default route") for name in ("wan", "wan6", "port")),
         (("--device", "off"), "is down"),
         (("--device", "wann"), "Did you mean 'wan'"),
@@ -100,6 +103,8 @@ def test_what_would_cut_the_host_off_or_cannot_work_is_refused_and_untouched(nam
         ((), "either --device"),
     ):
         done = host.attach(run, "west", *arguments)
-        assert (done.returncode, said in done.stderr) == (2, True), done.stderr
+        assert (done.returncode, message in done.stderr) == (2, True), done.stderr
     assert (host.state(), container.state()) == before
-    assert " lan" not in run.verb("exec", "west", "--", "ip", "link").stdout
+    devices = run.verb("exec", "west", "--", "ip", "link").stdout
+    assert " to-" in devices
+    assert " lan" not in devices

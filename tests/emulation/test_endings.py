@@ -1,12 +1,14 @@
-"""Every way that a run can be refused, fail, or be ended, and what is left afterwards."""
+"""These tests refuse, break and end runs in every possible way, and check what is left afterwards."""
 
 import json
 import os
 import re
+import resource
 import signal
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -14,22 +16,23 @@ import pytest
 import spacenet as api
 from spacenet.emulation.control import registry
 from spacenet.emulation.kernel import limits
-from tests.emulation.rig import QUIET, Emulation, eventually, host_state, ring, saved
+from tests.emulation.rig import Emulation, eventually, host_state, pinging, ring, saved
+from tests.emulation.timing import timing
 from tests.support import COMMAND, environment, events_of, rows, spacenet, summary_of
 
-pytestmark = pytest.mark.usefixtures("root")
-PINGING = {"ping": {"interval": "50ms"}, "iperf": None}
+pytestmark = pytest.mark.packets
+PINGING = pinging("50ms")
 
 
 @pytest.fixture(autouse=True)
-def host_is_left_as_it_was(root):
+def host_is_left_as_it_was():
     before = host_state()
     yield
     assert host_state() == before
 
 
 @pytest.mark.parametrize(
-    ("stage", "number"),
+    ("stage", "signal_number"),
     [
         ("Choosing links", signal.SIGINT),
         ("Starting hosts", signal.SIGTERM),
@@ -37,11 +40,11 @@ def host_is_left_as_it_was(root):
         ("Forming adjacencies", signal.SIGTERM),
     ],
 )
-def test_a_signal_during_start_up_tears_everything_down(stage, number, tmp_path):
+def test_a_signal_during_start_up_tears_everything_down(stage, signal_number, tmp_path):
     with Emulation("s4", tmp_path / "run") as emulation:
-        emulation.until_printed(stage, "stderr").process.send_signal(number)
+        emulation.until_printed(stage, "stderr").process.send_signal(signal_number)
         assert emulation.finish() == 1
-    assert f"Interrupted by {number.name}" in emulation.stderr
+    assert f"Interrupted by {signal_number.name}" in emulation.stderr
     assert emulation.processes() == {}
 
 
@@ -52,7 +55,7 @@ def test_ctrl_c_again_and_again_still_tears_down_and_keeps_the_results(tmp_path)
         eventually(lambda: rows(emulation.out / "iperf.csv"))
         while emulation.process.poll() is None:
             os.killpg(emulation.process.pid, signal.SIGINT)
-            threading.Event().wait(0.01)
+            time.sleep(0.01)
         assert emulation.finish() == 1
     summary = summary_of(emulation.out)
     assert (summary["complete"], summary["emulation"]["ended"]) == (False, "interrupted")
@@ -69,18 +72,18 @@ def test_after_sigkill_the_children_die_and_clean_removes_that_run_alone(tmp_pat
     with (
         bystander,
         Emulation(scenario, tmp_path / "a") as victim,
-        Emulation(scenario, tmp_path / "b") as other,
+        Emulation(scenario, tmp_path / "b") as survivor,
     ):
         victim.ready()
-        other.ready()
+        survivor.ready()
         assert "2 runs are live" in spacenet("status").stderr
         killed_after_s = eventually(lambda: (time_s := victim.status()["time_s"]) > 2 and time_s)
         victim.process.kill()
         victim.finish()
         eventually(lambda: not victim.processes())
         assert str(victim.out) in spacenet("clean").stdout
-        assert [entry.run_folder for entry in registry.entries()] == [other.out]
-        assert other.verb("exec", "west", "--", "ping", "-c1", "east").returncode == 0
+        assert [entry.run_folder for entry in registry.entries()] == [survivor.out]
+        assert survivor.verb("exec", "west", "--", "ping", "-c1", "east").returncode == 0
         assert bystander.poll() is None
         bystander.terminate()
     assert summary_of(victim.out)["complete"] is False
@@ -90,9 +93,13 @@ def test_after_sigkill_the_children_die_and_clean_removes_that_run_alone(tmp_pat
 
 def test_the_next_run_clears_leftovers_and_a_reused_process_number_is_spared(tmp_path):
     with subprocess.Popen(["sleep", "120"]) as stranger:
-        leave = "from pathlib import Path; from spacenet.emulation.control.registry import ScratchFolder as S"
+        import_line = (
+            "from pathlib import Path; from spacenet.emulation.control.registry import ScratchFolder as S"
+        )
         folder = subprocess.check_output(
-            [sys.executable, "-c", f"{leave}; print(S(Path('/gone')).path)"], env=environment(), text=True
+            [sys.executable, "-c", f"{import_line}; print(S(Path('/gone')).path)"],
+            env=environment(),
+            text=True,
         )
         record = {"run_folder": "/gone", "keeper": [stranger.pid, 1]}
         Path(folder.strip(), "run.json").write_text(json.dumps(record))
@@ -107,12 +114,14 @@ def test_twenty_runs_in_a_row_leak_nothing(tmp_path):
         children = "".join(path.read_text() for path in Path("/proc/self/task").glob("*/children"))
         return len(os.listdir("/proc/self/fd")), threading.active_count(), children
 
-    plans = [
-        api.plan(ring(duration=20, measure=PINGING, emulation={"routing": r})) for r in ("ospf", "static")
+    ospf_plan, static_plan = [
+        api.plan(ring(duration=20, measure=PINGING, emulation={"routing": routing}))
+        for routing in ("ospf", "static")
     ]
     for number in range(21):
-        with api.emulate(plans[number % 4 > 0], out=tmp_path / str(number)) as net:
+        with api.emulate(static_plan if number % 4 else ospf_plan, out=tmp_path / str(number)) as net:
             assert net.status()["flows"][0]["forwarding_path"]
+        # The first run may start what the process keeps for good.
         if number == 0:
             before = in_use()
     assert in_use() == before
@@ -120,37 +129,43 @@ def test_twenty_runs_in_a_row_leak_nothing(tmp_path):
 
 @pytest.mark.parametrize("daemon", ["zebra", "ospfd"])
 def test_a_daemon_that_dies_is_named_with_the_end_of_its_log(daemon, tmp_path):
-    def kill_it():
+    def kill_the_daemon():
         with api.emulate(ring(), out=tmp_path) as net:
             net.run(3, f"echo last words >>/var/log/frr/{daemon}.log; kill -9 $(cat /run/frr/{daemon}.pid)")
             net.wait(30)
 
     with pytest.raises(api.RunError, match=rf"(?s){daemon} on sat-3 was killed by signal 9.*last words"):
-        kill_it()
+        kill_the_daemon()
     assert summary_of(tmp_path)["emulation"]["ended"] == "failed"
 
 
+@pytest.mark.alone
 def test_a_stalled_controller_counts_and_reports_its_late_steps(tmp_path):
     scenario = saved(tmp_path, ring(duration=3, step=0.2, measure=PINGING, emulation={"routing": "static"}))
     with Emulation(scenario, tmp_path / "run") as emulation:
         emulation.ready().process.send_signal(signal.SIGSTOP)
-        threading.Event().wait(1.5)
+        time.sleep(1.5)
         emulation.process.send_signal(signal.SIGCONT)
         assert emulation.finish() == 0
     late = summary_of(emulation.out)["emulation"]["late_steps"]
     assert late == len(events_of(emulation.out, "late-step")) >= 3
+    probes = rows(emulation.out / "ping.csv")
+    assert len(probes) == 60
     assert f"{late} steps were late" in emulation.stderr
     # Replies that waited in the pipe are not lost, and are set beside the plan for their own time.
     planned_ms = [2 * float(row["one_way_ms"]) for row in rows(emulation.out / "paths.csv")]
-    for probe in rows(emulation.out / "ping.csv"):
-        near = [
+    for probe in probes:
+        nearby_ms = [
             planned_ms[min(14, int((float(probe["time_s"]) + slack_s) / 0.2))] for slack_s in (-1e-4, 1e-4)
         ]
-        assert probe["rtt_ms"]
-        assert min(abs(float(probe["predicted_rtt_ms"]) - ms) for ms in near) < 0.0006
+        assert min(abs(float(probe["predicted_rtt_ms"]) - rtt_ms) for rtt_ms in nearby_ms) < 0.0006
+    with timing():
+        assert all(probe["rtt_ms"] for probe in probes)
 
 
+@pytest.mark.alone
 def test_a_transfer_that_the_cpu_cannot_carry_says_so(tmp_path):
+    """This test runs alone because it takes all the CPU, at a priority that would starve a neighbour."""
     more = {"radio": {"bandwidth_mhz": 200_000, "transmit_power_w": 1e6}, "emulation": {"routing": "static"}}
     measure = {"ping": None, "iperf": {"at": 0, "duration": 2, "protocol": "udp"}}
     with api.emulate(ring(duration=2, measure=measure, **more), out=tmp_path) as net:
@@ -164,15 +179,14 @@ def test_a_full_disk_stops_the_run_cleanly(tmp_path):
     disk.mkdir()
     subprocess.run(["mount", "-n", "-t", "tmpfs", "-o", "size=256k", "tmpfs", disk], check=True)
     try:
-        with Emulation(
-            saved(tmp_path, ring(measure={**QUIET, "ping": {"interval": "5ms"}})), disk / "run"
-        ) as emulation:
+        with Emulation(saved(tmp_path, ring(measure=pinging("5ms"))), disk / "run") as emulation:
             emulation.ready()
+            eventually(lambda: rows(emulation.out / "ping.csv"))
             subprocess.run(["dd", "if=/dev/zero", f"of={disk}/ballast"], capture_output=True)
             assert emulation.finish() == 1
         assert "No space left on device" in emulation.stderr
         assert summary_of(emulation.out)["complete"] is False
-        assert all(row["predicted_rtt_ms"] for row in rows(emulation.out / "ping.csv"))
+        assert {bool(row["predicted_rtt_ms"]) for row in rows(emulation.out / "ping.csv")} == {True}
         assert emulation.processes() == {}
     finally:
         subprocess.run(["umount", "-n", disk], check=True)
@@ -210,20 +224,19 @@ def test_an_unfit_host_or_folder_is_found_before_any_work(tmp_path):
     ]:
         argv = [*prefix, *COMMAND, "emulate", "s4", "--out", out]
         done = subprocess.run(argv, capture_output=True, text=True, env=environment())
-        assert (done.returncode, len(done.stderr.splitlines()), message in done.stderr) == (2, 1, True), (
-            done.stderr
-        )
+        assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
+        assert message in done.stderr
     assert [path.name for path in tmp_path.rglob("*")] == ["full", "mine"]
 
 
-def test_a_run_that_cannot_fit_is_refused_at_once_with_the_ways_out(tmp_path, monkeypatch):
+def test_a_run_that_cannot_fit_is_refused_at_once_with_the_remedies(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "free_memory_mb", lambda: 4000)
     scenario = api.load_scenario("s4", {"emulation.nodes": "all", "duration": "10h"})
-    ways = re.escape(
+    remedies = re.escape(
         "or use emulation.nodes=corridor, or use emulation.routing=bird, or use emulation.routing=static"
     )
     with (
-        pytest.raises(api.HostError, match=f"MB of memory.*{ways}"),
+        pytest.raises(api.HostError, match=f"MB of memory.*{remedies}"),
         api.emulate(scenario, out=tmp_path / "run"),
     ):
         pass
@@ -231,15 +244,13 @@ def test_a_run_that_cannot_fit_is_refused_at_once_with_the_ways_out(tmp_path, mo
 
 
 def test_a_low_limit_on_open_files_is_raised_and_put_back(tmp_path):
-    import resource
-
     before = resource.getrlimit(resource.RLIMIT_NOFILE)
-    low = (len(os.listdir("/proc/self/fd")) + 40, before[1])
-    resource.setrlimit(resource.RLIMIT_NOFILE, low)
+    low_limit = (len(os.listdir("/proc/self/fd")) + 40, before[1])
+    resource.setrlimit(resource.RLIMIT_NOFILE, low_limit)
     try:
         with api.emulate(ring(emulation={"routing": "static"}), out=tmp_path) as net:
             assert net.run("west", "ping -c1 east").returncode == 0
-        assert resource.getrlimit(resource.RLIMIT_NOFILE) == low
+        assert resource.getrlimit(resource.RLIMIT_NOFILE) == low_limit
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, before)
 

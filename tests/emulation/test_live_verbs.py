@@ -1,4 +1,4 @@
-"""A second terminal, on one run that stays live for the whole module."""
+"""These tests use the live verbs as from a second terminal. They share one run, which the last test stops."""
 
 import json
 import os
@@ -13,20 +13,22 @@ from spacenet.emulation.control import registry
 from tests.emulation.rig import Emulation, eventually, saved
 from tests.support import COMMAND, environment, events_of, rows, spacenet, summary_of
 
-ODD = 'São "Paulo" $(touch pwned); x'
+pytestmark = pytest.mark.packets
+
+ODD_NAME = 'São "Paulo" $(touch pwned); x'
 SCENARIO = {
     "start": "2024-06-10T08:23:00Z",
     "duration": "5min",
     "step": "5min",
     "constellation": "starlink-907",
-    "stations": {"New York": {"lat": 40.73, "lon": -73.94}, ODD: {"lat": 25.76, "lon": -80.19}},
+    "stations": {"New York": {"lat": 40.73, "lon": -73.94}, ODD_NAME: {"lat": 25.76, "lon": -80.19}},
     "emulation": {"include": ["SAT-1"]},
     "measure": {"iperf": None},
 }
 
 
 @pytest.fixture(scope="module")
-def live(root, tmp_path_factory):
+def live(tmp_path_factory):
     folder = tmp_path_factory.mktemp("live")
     with Emulation(saved(folder, SCENARIO), folder / "run", cwd=folder) as emulation:
         yield emulation.ready()
@@ -35,11 +37,8 @@ def live(root, tmp_path_factory):
 def test_status_shows_that_forwarding_follows_the_plan_over_full_adjacencies(live):
     status = live.status()
     (flow,) = status["flows"]
-    assert (
-        flow["forwarding_path"]
-        == flow["path"]
-        == list(map(int, rows(live.out / "paths.csv")[0]["path"].split()))
-    )
+    planned_path = list(map(int, rows(live.out / "paths.csv")[0]["path"].split()))
+    assert flow["forwarding_path"] == flow["path"] == planned_path
     assert status["neighbours"]["New York"] == {str(flow["path"][0]): "Full"}
     assert " ".join(map(str, flow["path"])) in live.verb("status").stdout
 
@@ -55,12 +54,12 @@ def test_ospf_alone_fills_a_satellites_table_and_vtysh_reaches_that_nodes_daemon
 
 
 def test_a_name_full_of_shell_stays_text_and_resolves_everywhere(live):
-    host = live.status()["nodes"][ODD]["host"]
+    host = live.status()["nodes"][ODD_NAME]["host"]
     assert host == "sao-paulo-touch-pwned-x"
     assert live.verb("exec", "1", "--", "ping", "-c1", "-W5", host).returncode == 0
-    assert live.verb("exec", ODD, "--", "ping", "-c1", "-W5", "new-york").returncode == 0
+    assert live.verb("exec", ODD_NAME, "--", "ping", "-c1", "-W5", "new-york").returncode == 0
     assert not list(live.out.parent.rglob("pwned"))
-    assert rows(live.out / "ping.csv")[0]["destination"] == ODD
+    assert rows(live.out / "ping.csv")[0]["destination"] == ODD_NAME
 
 
 def test_exec_passes_stdin_both_outputs_the_directory_and_the_status(live, tmp_path):
@@ -101,8 +100,10 @@ def test_tshark_reads_a_capture_from_a_file_and_from_stdout(live, tmp_path):
     argv = [*COMMAND, "capture", "--run", live.out, "new-york", "--duration", "1.5s"]
     piped = subprocess.check_output(argv, env=environment())
     for capture in ((tmp_path / "a.pcap").read_bytes(), piped):
-        read = subprocess.check_output(["tshark", "-n", "-r", "-", "-Tfields", "-eicmp.type"], input=capture)
-        assert set(read.split()) == {b"0", b"8"}
+        icmp_types = subprocess.check_output(
+            ["tshark", "-n", "-r", "-", "-Tfields", "-eicmp.type"], input=capture
+        )
+        assert set(icmp_types.split()) == {b"0", b"8"}
 
 
 def test_only_root_can_reach_the_control_socket(live):
@@ -112,7 +113,8 @@ def test_only_root_can_reach_the_control_socket(live):
 
 
 def test_mistakes_are_explained(live):
-    outside = next(str(number) for number in range(2, 908) if str(number) not in live.status()["nodes"])
+    live_nodes = live.status()["nodes"]
+    outside = next(str(number) for number in range(2, 908) if str(number) not in live_nodes)
     for arguments, words in [
         (("exec", outside, "--", "true"), f"emulation.include=[{outside}]"),
         (("fail", outside), "outside the corridor"),
@@ -124,22 +126,21 @@ def test_mistakes_are_explained(live):
         assert (done.returncode, words in done.stderr) == (2, True), done.stderr
 
 
-def test_a_typed_fault_is_routed_round_predicted_and_recorded_and_stop_keeps_the_results(live):
-    def flow():
-        found = live.status()["flows"][0]
-        return found["forwarding_path"] == found["path"] and found
+def test_an_injected_fault_is_routed_round_predicted_and_recorded_and_stop_keeps_the_results(live):
+    def converged_path():
+        """Return the flow's path if the routers follow the planned one, and otherwise an empty list."""
+        (flow,) = live.status()["flows"]
+        return flow["path"] if flow["forwarding_path"] == flow["path"] else []
 
-    before = flow()
-    victim = before["path"][1]
+    first_path = converged_path()
+    victim = first_path[1]
     assert live.verb("fail", victim).returncode == 0
-    assert victim not in eventually(flow)["path"]
+    assert victim not in eventually(converged_path)
     assert live.verb("restore", victim).returncode == 0
-    assert eventually(flow)["path"] == before["path"]
+    assert eventually(converged_path) == first_path
     assert live.verb("stop").returncode == 0
-    assert (summary_of(live.out)["complete"], summary_of(live.out)["emulation"]["ended"]) == (
-        False,
-        "stopped",
-    )
+    summary = summary_of(live.out)
+    assert (summary["complete"], summary["emulation"]["ended"]) == (False, "stopped")
     assert live.finish() == 0
     assert [event["cause"] for event in events_of(live.out, "reconverged")] == ["fault", "restore"]
     assert [event["target"] for event in events_of(live.out, "fault")] == [str(victim)]

@@ -1,4 +1,4 @@
-"""The logs that a run keeps, and --verbose."""
+"""These tests cover the logs that a run keeps, and `--verbose`."""
 
 import logging
 import subprocess
@@ -13,7 +13,8 @@ from tests.emulation.rig import eventually, ring, saved
 from tests.support import COMMAND, environment, spacenet, summary_of
 
 
-def test_a_run_keeps_the_controllers_log_and_each_routers(root, tmp_path):
+@pytest.mark.packets
+def test_a_run_keeps_the_controllers_log_and_each_routers(tmp_path):
     with api.emulate(ring(), out=tmp_path) as net:
         net.fail("5:6")
         eventually(lambda: "Full -> Deleted" in (net.run(5, "cat /var/log/frr/ospfd.log").stdout))
@@ -24,7 +25,8 @@ def test_a_run_keeps_the_controllers_log_and_each_routers(root, tmp_path):
     assert len(list(tmp_path.glob("logs/*.ospfd.log"))) == 14
 
 
-def test_a_talkative_daemon_fills_neither_the_run_folder_nor_memory(root, tmp_path):
+@pytest.mark.packets
+def test_a_talkative_daemon_fills_neither_the_run_folder_nor_memory(tmp_path):
     with api.emulate(ring(), out=tmp_path) as net:
         net.run(3, "seq 1000000 >>/var/log/frr/zebra.log")
         eventually(lambda: int(net.run(3, "stat -c %s /var/log/frr/zebra.log").stdout) < 2**17)
@@ -33,7 +35,8 @@ def test_a_talkative_daemon_fills_neither_the_run_folder_nor_memory(root, tmp_pa
     assert "\n1000000\n" in "".join(path.read_text() for path in kept)
 
 
-def test_an_error_about_a_node_names_its_log(root, tmp_path):
+@pytest.mark.packets
+def test_an_error_about_a_node_names_its_log(tmp_path):
     with (
         pytest.raises(api.RunError, match=rf"ospfd on (\S+)\. .*{tmp_path}/logs/\1\.ospfd\.log"),
         api.emulate(ring(emulation={"converge_within": "1ms"}), out=tmp_path),
@@ -42,7 +45,8 @@ def test_an_error_about_a_node_names_its_log(root, tmp_path):
     assert "Ended: failed. OSPF did not converge" in (tmp_path / "logs/controller.log").read_text()
 
 
-def test_the_time_to_ready_leaves_out_the_script_that_became_the_command(root, tmp_path):
+@pytest.mark.packets
+def test_the_time_to_ready_leaves_out_the_script_that_became_the_command(tmp_path):
     scenario = saved(tmp_path, ring(duration=1, emulation={"routing": "static"}))
     command = [*COMMAND, "emulate", scenario, "--out", tmp_path / "run"]
     began_s = time.monotonic()
@@ -60,15 +64,16 @@ def test_a_link_in_place_of_a_log_is_not_followed(tmp_path):
 
 def test_each_run_of_a_process_has_its_own_log_and_the_process_hears_both(tmp_path, caplog):
     caplog.set_level(logging.INFO, "spacenet")
-    both = {name: RunLogs(RunFolder.claim(tmp_path / name, name), 1) for name in "ab"}
-    for name, logs in both.items():
+    logs_by_run = {name: RunLogs(RunFolder.claim(tmp_path / name, name), 1) for name in "ab"}
+    for name, logs in logs_by_run.items():
         logs.controller.info("from %s", name)
         logs.close()
     assert caplog.messages == ["from a", "from b"]
     assert (tmp_path / "b/logs/controller.log").read_text().split()[1:] == ["INFO", "from", "b"]
 
 
-def test_verbose_tells_what_happens_on_stderr_alone(root, tmp_path):
+@pytest.mark.packets
+def test_verbose_tells_what_happens_on_stderr_alone(tmp_path):
     scenario = saved(tmp_path, ring(duration=2, emulation={"routing": "static"}))
     loud = spacenet("--verbose", "emulate", scenario, "--out", tmp_path / "loud")
     quiet = spacenet("emulate", scenario, "--out", tmp_path / "quiet")

@@ -1,4 +1,7 @@
-"""A whole scenario on netem, with OSPF, a handover and a transfer. Under QEMU if this kernel lacks netem."""
+"""These tests examine one run on netem, with OSPF, a handover and a transfer.
+
+The run is under QEMU if this kernel lacks netem.
+"""
 
 import csv
 import json
@@ -8,7 +11,10 @@ import sys
 import pytest
 
 from tests.emulation import guest
-from tests.emulation.rig import before_a_handover
+from tests.emulation.rig import TCP_SHARE, before_a_handover, excess_ms
+from tests.emulation.timing import timing
+
+pytestmark = [pytest.mark.packets, pytest.mark.long, pytest.mark.alone]
 
 # The guest shares no folder that it can write, so the results come back on its console.
 PROGRAM = """
@@ -21,7 +27,8 @@ print("FOUND", json.dumps({name: (net.folder / name).read_text() for name in nam
 
 
 @pytest.fixture(scope="module")
-def run(root, tmp_path_factory):
+def run(tmp_path_factory):
+    """Return the text of the run folder's files, by name."""
     emulation = {
         "shaper": "netem",
         "max_rate_mbps": 0.5,
@@ -43,10 +50,8 @@ def table(run, name):
 
 
 def test_ospf_follows_the_handover_and_every_probe_has_a_row(run):
-    summary, kinds = (
-        json.loads(run["summary.json"]),
-        [json.loads(line)["kind"] for line in run["events.jsonl"].splitlines()],
-    )
+    summary = json.loads(run["summary.json"])
+    kinds = [json.loads(line)["kind"] for line in run["events.jsonl"].splitlines()]
     assert (summary["complete"], summary["emulation"]["shaper"]) == (True, "netem")
     assert {"handover", "reconverged"} <= set(kinds)
     assert "not-converged" not in kinds
@@ -56,18 +61,20 @@ def test_ospf_follows_the_handover_and_every_probe_has_a_row(run):
 
 
 def test_the_round_trip_is_the_plans_and_under_cubic_the_buffer_more(run):
-    def excess_ms(start_s, end_s):
+    def median_excess_ms(start_s, end_s):
         probes = [
             row for row in table(run, "ping.csv") if start_s < float(row["time_s"]) < end_s and row["rtt_ms"]
         ]
-        return statistics.median(float(row["rtt_ms"]) - float(row["predicted_rtt_ms"]) for row in probes)
+        return statistics.median(excess_ms(probes))
 
     # QEMU's emulated processor takes some milliseconds over a path.
-    assert 0 <= excess_ms(0, 5) < 15
-    assert 150 < excess_ms(8, 19) < 350
+    with timing():
+        assert 0 <= median_excess_ms(0, 5) < 15
+        assert 150 < median_excess_ms(8, 19) < 350
 
 
 def test_the_transfer_keeps_the_rate_through_the_handover(run):
-    seconds_mbps = [float(row["mbps"]) for row in table(run, "iperf.csv")]
-    assert statistics.mean(seconds_mbps[1:]) == pytest.approx(0.5 * 1448 / 1514, rel=0.1)
     assert len({row["to"] for row in table(run, "traffic.csv") if row["from"] == "west"}) == 2
+    seconds_mbps = [float(row["mbps"]) for row in table(run, "iperf.csv")]
+    with timing():
+        assert statistics.mean(seconds_mbps[1:]) == pytest.approx(0.5 * TCP_SHARE, rel=0.1)

@@ -1,4 +1,4 @@
-"""Mininet's prompt, from a pipe and on a terminal."""
+"""These tests drive Mininet's prompt from a pipe and on a terminal."""
 
 import os
 import pty
@@ -10,7 +10,7 @@ import pytest
 from tests.emulation.rig import Emulation, ring, saved
 from tests.support import events_of, summary_of
 
-pytestmark = pytest.mark.usefixtures("root")
+pytestmark = pytest.mark.packets
 
 
 def test_commands_run_on_nodes_until_the_user_leaves(tmp_path):
@@ -37,16 +37,18 @@ def test_commands_run_on_nodes_until_the_user_leaves(tmp_path):
 
 def test_on_a_terminal_ctrl_c_stops_only_the_command_and_the_end_of_the_plan_is_announced(tmp_path):
     master, slave = pty.openpty()
-    seen = ""
+    unread = ""
 
     def expect(text):
-        nonlocal seen
-        while text not in seen:
-            assert select.select([master], [], [], 60)[0], seen
-            seen += os.read(master, 65536).decode(errors="replace")
-        seen = seen.partition(text)[2]
+        """Read the terminal until the text appears, and keep what follows it for the next call."""
+        nonlocal unread
+        while text not in unread:
+            assert select.select([master], [], [], 60)[0], unread
+            unread += os.read(master, 65536).decode(errors="replace")
+        unread = unread.partition(text)[2]
 
     def take_terminal():
+        """Make the terminal the controlling one of the new session, so that Ctrl-C sends a signal."""
         os.close(os.open(os.ttyname(slave), os.O_RDWR))
 
     streams = {

@@ -1,4 +1,4 @@
-"""Each built-in daemon through one short run with dual stack: a handover, two faults, and its own death."""
+"""These tests take each built-in daemon through a dual-stack run: a handover, a fault, and its own death."""
 
 import os
 from types import SimpleNamespace
@@ -8,14 +8,16 @@ import pytest
 import spacenet
 from spacenet.emulation import checks, selection
 from spacenet.emulation.routing import bird
-from tests.emulation.rig import QUIET, before_a_handover, eventually
-from tests.support import events_of, rows
+from tests.emulation.rig import before_a_handover, eventually, least_error_ms, pinging, probes_between
+from tests.emulation.timing import timing
+from tests.support import events_of
 
 DAEMONS = {
     "ospf": ("/run/frr/ospf6d", "Full"),
     "isis": ("/run/frr/isisd", "Up"),
     "bird": ("/run/bird/bird", "Full"),
 }
+"""Each routing has the path of its PID file, less the suffix, and its word for a working adjacency."""
 PING_BOTH = "ping -4 -c1 -W1 east && ping -6 -c1 -W1 east"
 
 
@@ -25,44 +27,55 @@ def follows_the_plan(net):
 
 
 @pytest.fixture(scope="module", params=DAEMONS)
-def run(request, root, tmp_path_factory):
+def run(request, tmp_path_factory):
     emulation = {"routing": request.param, "mtu": 1280, "ip": "dual", "dead": 3}
-    scenario, old, new = before_a_handover(
-        1, duration=40, emulation=emulation, measure={**QUIET, "ping": {"interval": "10ms"}}
+    scenario, old, new = before_a_handover(1, duration=40, emulation=emulation, measure=pinging("10ms"))
+    observed = SimpleNamespace(
+        routing=request.param, old=old, new=new, out=tmp_path_factory.mktemp("routers")
     )
-    seen = SimpleNamespace(routing=request.param, old=old, new=new, out=tmp_path_factory.mktemp("routers"))
-    with pytest.raises(spacenet.RunError) as death, spacenet.emulate(scenario, out=seen.out) as net:  # noqa: PT012
-        seen.before = net.status()["neighbours"]["west"]
-        seen.routes = net.run("west", "ip route; ip -6 route | grep via").stdout.splitlines()
+    with pytest.raises(spacenet.RunError) as death, spacenet.emulate(scenario, out=observed.out) as net:  # noqa: PT012
+        observed.first_neighbours = net.status()["neighbours"]["west"]
+        observed.routes = net.run("west", "ip route; ip -6 route | grep via").stdout.splitlines()
         eventually(lambda: old not in net.status()["neighbours"]["west"], 15)
         net.wait(net.time_s + 0.3)
-        seen.calm_until_s, path = net.time_s - 0.2, net.status()["flows"][0]["path"]
+        observed.calm_until_s = net.time_s - 0.2
+        path = net.status()["flows"][0]["path"]
         net.fail(f"{path[1]}:{path[2]}", silent=True)
         eventually(lambda: follows_the_plan(net) and net.run("west", PING_BOTH).returncode == 0, 20)
         net.run(3, f"kill -9 $(cat {DAEMONS[request.param][0]}.pid)")
         net.wait(net.time_s + 5)
-    seen.death = str(death.value)
-    return seen
+    observed.death = str(death.value)
+    return observed
 
 
+@pytest.mark.packets
+@pytest.mark.alone
 def test_the_daemon_alone_fills_the_table_and_has_the_spare_adjacent(run):
-    assert run.before == dict.fromkeys((run.old, run.new), DAEMONS[run.routing][1])
+    assert run.first_neighbours == dict.fromkeys((run.old, run.new), DAEMONS[run.routing][1])
     assert len(run.routes) == 2 * 13
     assert all(f"dev to-{run.old} proto {run.routing}" in route for route in run.routes)
 
 
+@pytest.mark.packets
+@pytest.mark.alone
 def test_a_handover_loses_nothing_and_ends_on_the_planned_path(run):
-    probes = [row for row in rows(run.out / "ping.csv") if float(row["time_s"]) < run.calm_until_s]
+    probes = probes_between(run.out, 0, run.calm_until_s)
     assert len(probes) > 100
-    assert all(row["rtt_ms"] for row in probes)
-    assert abs(min(float(row["rtt_ms"]) - float(row["predicted_rtt_ms"]) for row in probes[-10:])) < 2
+    with timing():
+        assert all(row["rtt_ms"] for row in probes)
+        assert least_error_ms(probes[-10:]) < 2
 
 
+@pytest.mark.packets
+@pytest.mark.alone
 def test_only_the_dead_timer_finds_a_silent_fault(run):
     took_ms = {event["cause"]: event["took_ms"] for event in events_of(run.out, "reconverged")}
-    assert took_ms["handover"] < 1900 < took_ms["fault"]
+    with timing():
+        assert took_ms["handover"] < 1900 < took_ms["fault"]
 
 
+@pytest.mark.packets
+@pytest.mark.alone
 def test_a_dead_daemon_is_named_with_its_log(run):
     name = os.path.basename(DAEMONS[run.routing][0])
     assert f"{name} on sat-3 was killed by signal 9" in run.death
@@ -76,17 +89,21 @@ def test_a_missing_or_old_bird_stops_only_a_run_that_needs_it(version, complaint
     program.chmod(0o755)
     monkeypatch.setattr(bird, "_find_bird", lambda: version and str(program))
     for scenario in (None, spacenet.load_scenario("s3", {"emulation.routing": "bird"})):
-        check = next(one for one in checks.host_checks(scenario) if one.name == "bird")
+        check = next(check for check in checks.host_checks(scenario) if check.name == "bird")
         assert check.needed == (scenario is not None)
-        assert complaint in check.lack if complaint else check.lack is None
+        if complaint:
+            assert complaint in check.lack
+        else:
+            assert check.lack is None
 
 
-def test_a_protocol_left_to_itself_has_the_users_timers_on_every_router(root, tmp_path, monkeypatch):
+@pytest.mark.packets
+@pytest.mark.alone
+def test_a_protocol_left_to_itself_has_the_users_timers_on_every_router(tmp_path, monkeypatch):
     monkeypatch.setattr(selection, "_MOST_FOREGROUND_ROUTERS", 0)
     timers = {"dead": 2, "retransmit": 7, "spf_delay": "300ms", "spf_hold": "400ms"}
     emulation = {"cost_updates": "once", "background_routers": False, "nodes": "all", **timers}
-    pinging = {**QUIET, "ping": {"interval": "20ms"}}
-    scenario, *_ = before_a_handover(1, east_lon=1, duration=3, emulation=emulation, measure=pinging)
+    scenario, *_ = before_a_handover(1, east_lon=1, duration=3, emulation=emulation, measure=pinging("20ms"))
     with spacenet.emulate(scenario, out=tmp_path) as net:
         config = net.run(10, "vtysh -c 'show running-config'").stdout
         net.wait()
@@ -94,7 +111,8 @@ def test_a_protocol_left_to_itself_has_the_users_timers_on_every_router(root, tm
         assert setting in config
     (event,) = events_of(tmp_path, "reconverged")
     assert event["took_ms"] > 300
-    assert net.summary["flows"][0]["ping"]["lost"] == 0
+    with timing():
+        assert net.summary["flows"][0]["ping"]["lost"] == 0
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
-"""Real packets through terminals, gateways and relays."""
+"""These tests send real packets through terminals, gateways and relay stations."""
 
+import subprocess
 import sys
 import time
 from itertools import count
@@ -11,6 +12,8 @@ import pytest
 import spacenet
 from spacenet.emulation.dataplane import relay_process as relay
 from spacenet.results.round_trips import w1_ms
+from tests.emulation.rig import emulated
+from tests.emulation.timing import timing
 from tests.planning.served import SERVED
 from tests.planning.test_segment import CHAIN
 from tests.support import events_of, rows
@@ -21,108 +24,128 @@ LATE_HOLD = {"access.hold_lead_ms": 5, "access.hold_ms": 90, "access.hold_sigma"
 
 SENDER = """
 import socket, time
-out, began = socket.socket(socket.AF_INET, socket.SOCK_DGRAM), time.monotonic()
-for n in range(5000):
-    time.sleep(max(0, began + n / 2000 - time.monotonic()))
-    out.sendto(b"%d" % n, ("{}", 9000))
+sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+began_s = time.monotonic()
+for number in range(5000):
+    time.sleep(max(0, began_s + number / 2000 - time.monotonic()))
+    sender.sendto(b"%d" % number, ("{}", 9000))
 """
 RECEIVER = """
 import socket
-source = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-source.setsockopt(socket.SOL_SOCKET, 33, 2**24)
-source.bind(("", 9000))
+receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+receiver.setsockopt(socket.SOL_SOCKET, 33, 2**24)  # SO_RCVBUFFORCE
+receiver.bind(("", 9000))
 print(flush=True)
-while (number := int(source.recv(9))) < 4990:
+while (number := int(receiver.recv(9))) < 4990:
     print(number)
 """
 
 
 def numbers(folder, table, column):
+    """Return a column of a table as an array, with NaN for each empty cell."""
     return np.array([float(row[column] or "nan") for row in rows(folder / table)])
 
 
-def emulated(overrides, out):
-    with spacenet.emulate(spacenet.load_scenario(SERVED, overrides), out=out) as net:
-        net.wait()
-    return net.summary
+def served(overrides):
+    """Return the scenario of a dish that gateways serve, with these keys changed."""
+    return spacenet.load_scenario(SERVED, overrides)
 
 
+@pytest.mark.packets
+@pytest.mark.alone
 @pytest.mark.parametrize("routing", ["static", "ospf"])
 def test_probes_get_what_the_plan_expects_and_datagrams_keep_their_order_through_a_handover(
-    root, routing, tmp_path
+    routing, tmp_path
 ):
-    scenario = spacenet.load_scenario(
-        SERVED, {**ACROSS_A_BOUNDARY, **LATE_HOLD, "emulation.routing": routing}
-    )
+    scenario = served({**ACROSS_A_BOUNDARY, **LATE_HOLD, "emulation.routing": routing})
     with spacenet.emulate(scenario, out=tmp_path) as net:
         assert net.status()["flows"][0]["path"][1] in ("bellingham-wa", "kalama")
-        receivers = [net.popen(end, [sys.executable, "-c", RECEIVER], stdout=-1) for end in scenario.stations]
-        assert all(one.stdout.readline() for one in receivers)
+        receivers = [
+            net.popen(station, [sys.executable, "-c", RECEIVER], stdout=subprocess.PIPE)
+            for station in scenario.stations
+        ]
+        assert all(receiver.stdout.readline() for receiver in receivers)
         net.wait(1.2)
-        for end, other in (("dish", "seattle"), ("seattle", "dish")):
-            net.popen(end, [sys.executable, "-c", SENDER.format(other)])
-        received = [list(map(int, one.communicate(timeout=20)[0].split())) for one in receivers]
+        for source, destination in (("dish", "seattle"), ("seattle", "dish")):
+            net.popen(source, [sys.executable, "-c", SENDER.format(destination)])
+        received = [list(map(int, receiver.communicate(timeout=20)[0].split())) for receiver in receivers]
         net.wait()
     assert [event["time_s"] for event in events_of(tmp_path, "handover") if event["station"] == "dish"] == [3]
-    for one in received:
-        assert one == sorted(one)
-        assert len(one) > 4980
-    rtt_ms, expected_ms = numbers(tmp_path, "ping.csv", "rtt_ms"), numbers(tmp_path, "expected.csv", "rtt_ms")
-    assert np.nanmax(rtt_ms[295:305]) > 50
-    assert w1_ms(rtt_ms, expected_ms) < 1.5
-    assert net.summary["flows"][0]["ping"]["median_error_ms"] < 1
-    assert net.summary["warnings"] == []
+    rtt_ms = numbers(tmp_path, "ping.csv", "rtt_ms")
+    expected_ms = numbers(tmp_path, "expected.csv", "rtt_ms")
+    with timing():
+        for sequence in received:
+            assert sequence == sorted(sequence)
+            assert len(sequence) > 4980
+        assert np.nanmax(rtt_ms[295:305]) > 50
+        assert w1_ms(rtt_ms, expected_ms) < 1.5
+        assert net.summary["flows"][0]["ping"]["median_error_ms"] < 1
+        assert net.summary["warnings"] == []
 
 
-def test_bulk_flows_get_the_slots_rate_in_each_direction(root, tmp_path):
-    tests = [
+@pytest.mark.packets
+@pytest.mark.alone
+def test_bulk_flows_get_the_slots_rate_in_each_direction(tmp_path):
+    transfers = [
         {"at": 0, "duration": 3, "protocol": "udp", "direction": "reverse"},
         {"at": 0, "duration": 3, "protocol": "udp", "rate_mbps": 8},
     ]
     rates = {"access.down_mbps": 300, "access.down_sigma": 0, "access.up_mbps": 5, "access.up_sigma": 0}
-    emulated({**rates, "duration": 4, "emulation.routing": "static", "measure": {"iperf": tests}}, tmp_path)
+    emulated(
+        served({**rates, "duration": 4, "emulation.routing": "static", "measure": {"iperf": transfers}}),
+        tmp_path,
+    )
     for source, mbps in (("seattle", 300), ("dish", 5)):
-        seconds = [float(row["mbps"]) for row in rows(tmp_path / "iperf.csv") if row["source"] == source]
-        assert np.median(seconds) == pytest.approx(mbps * 1472 / 1514, rel=0.05)
+        seconds_mbps = [float(row["mbps"]) for row in rows(tmp_path / "iperf.csv") if row["source"] == source]
+        with timing():
+            assert np.median(seconds_mbps) == pytest.approx(mbps * 1472 / 1514, rel=0.05)
 
 
-def test_a_recording_is_replayed_with_its_losses(root, tmp_path):
+@pytest.mark.packets
+@pytest.mark.alone
+def test_a_recording_is_replayed_with_its_losses(tmp_path):
     rtts_ms = [40, 90, "", 60] * 5
     (tmp_path / "trace.csv").write_text(
-        "time_s,rtt_ms\n" + "".join(f"{n / 5},{ms}\n" for n, ms in enumerate(rtts_ms))
+        "time_s,rtt_ms\n" + "".join(f"{number / 5},{rtt_ms}\n" for number, rtt_ms in enumerate(rtts_ms))
     )
     keys = {"stations.dish.trace": tmp_path / "trace.csv", "measure.ping.interval": 0.2}
-    summary = emulated({**keys, "duration": 2, "emulation.routing": "static"}, tmp_path / "run")
-    recorded_ms = np.array([ms or np.nan for ms in rtts_ms[:10]])
-    assert (
-        np.isnan(rtt_ms := numbers(tmp_path / "run", "ping.csv", "rtt_ms")).tolist()
-        == np.isnan(recorded_ms).tolist()
-    )
-    assert np.nanmedian(abs(rtt_ms - recorded_ms)) < 1
+    summary = emulated(served({**keys, "duration": 2, "emulation.routing": "static"}), tmp_path / "run")
+    recorded_ms = np.array([rtt_ms or np.nan for rtt_ms in rtts_ms[:10]])
     assert summary["flows"][0]["ping"]["predicted_lost"] == 2
+    measured_ms = numbers(tmp_path / "run", "ping.csv", "rtt_ms")
+    with timing():
+        assert np.isnan(measured_ms).tolist() == np.isnan(recorded_ms).tolist()
+        assert np.nanmedian(abs(measured_ms - recorded_ms)) < 1
 
 
-def test_relays_forward(root, tmp_path):
-    ping = emulated({**CHAIN, "step": 1, "duration": 1}, tmp_path)["flows"][0]["ping"]
-    assert (ping["lost"], ping["median_error_ms"] < 1) == (0, True)
+@pytest.mark.packets
+@pytest.mark.alone
+def test_relays_forward(tmp_path):
+    ping = emulated(served({**CHAIN, "step": 1, "duration": 1}), tmp_path)["flows"][0]["ping"]
+    with timing():
+        assert ping["lost"] == 0
+        assert ping["median_error_ms"] < 1
 
 
-def test_traffic_lands_at_another_gateway_when_one_fails(root, tmp_path):
-    scenario = spacenet.load_scenario(SERVED, {"emulation.routing": "static", "access": "ideal"})
+@pytest.mark.packets
+def test_traffic_lands_at_another_gateway_when_one_fails(tmp_path):
+    scenario = served({"emulation.routing": "static", "access": "ideal"})
     with spacenet.emulate(scenario, out=tmp_path) as net:
-        first = net.status()["flows"][0]["forwarding_path"][-1]
-        net.fail(f"{first}:seattle")
-        assert {first, net.status()["flows"][0]["forwarding_path"][-1]} == {"bellingham-wa", "kalama"}
+        first_gateway = net.status()["flows"][0]["forwarding_path"][-1]
+        net.fail(f"{first_gateway}:seattle")
+        assert {first_gateway, net.status()["flows"][0]["forwarding_path"][-1]} == {"bellingham-wa", "kalama"}
         assert net.run("dish", "ping -c1 -W2 seattle").returncode == 0
 
 
-def test_netem_is_refused_for_a_timed_terminal(root, tmp_path):
+@pytest.mark.packets
+def test_netem_is_refused_for_a_timed_terminal(tmp_path):
     with pytest.raises(spacenet.InputError, match="netem cannot follow"):
-        emulated({"emulation.shaper": "netem"}, tmp_path)
+        emulated(served({"emulation.shaper": "netem"}), tmp_path)
 
 
 def test_a_new_link_takes_over_the_queue_and_puts_stragglers_first():
-    now_s, beam = time.monotonic(), relay._Beam()
+    now_s = time.monotonic()
+    beam = relay._Beam()
     beam.extend([now_s, now_s + 10], [0.0, 8.0], [0.0, 0.0], [0.0, 0.0], [])
     stub = SimpleNamespace(flying=[], order=count(), drops_front=0, buffer_packets=0)
     old, new = (relay._TimedTransmitter(stub, [0.0] * relay.ROW, end, beam, 1, 0, 0) for end in (1, 2))
@@ -133,6 +156,8 @@ def test_a_new_link_takes_over_the_queue_and_puts_stragglers_first():
         link.offer(bytes(10) + bytes([2 * link.far_end] * 6) + bytes([number] * 994), now_s + 2)
     new.adapt(now_s + 11)
     sent = [(due_s - now_s, link, frame) for due_s, _, link, frame in sorted(stub.flying) if frame]
-    assert [(link, frame[10], frame[-1]) for _, link, frame in sent] == [(new, 4, n) for n in range(4)]
+    assert [(link, frame[10], frame[-1]) for _, link, frame in sent] == [
+        (new, 4, number) for number in range(4)
+    ]
     assert [due_s for due_s, *_ in sent] == pytest.approx([10, 10.001, 10.002, 10.003], abs=1e-6)
     assert old.row[relay.BACKLOG_BYTES] == new.row[relay.BACKLOG_BYTES] == 0
