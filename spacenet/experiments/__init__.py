@@ -1,1 +1,1 @@
-"""Comparisons: many runs of one scenario, ranked."""
+"""Runs one scenario many times, to compare algorithms or routings, sweep keys, or fit a profile."""

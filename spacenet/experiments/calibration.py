@@ -30,21 +30,21 @@ from spacenet.scenario.schema import Scenario
 
 _LEAST_SLOTS, _LEAST_PROBES_A_SLOT = 8, 8
 _SIMULATED_SLOTS = 400
-"""Over several seeds if the recording has fewer. A median over them is then steady to about 2%."""
+"""A shorter recording is repeated to fill this many slots. A median over them is steady to about 2%."""
 _PLANNED_SLOTS = 60
 _ROUNDS = 12
 _BOUNDARY_S = 0.6
-"""Probes this near a boundary are left to the hold."""
+"""Probes within this time of a slot boundary are used only to fit the hold."""
 _PEAK_S = 0.15
 _DETOUR_MS = 10.0
 """A slot whose quickest probes are this much above the usual has a detour."""
 _LEAST_EVENTS = 5
-"""To fit the size of detours or of stalls, and not only how often they come."""
+"""It takes this many detours or stalls to fit their size, and not only how often they come."""
 _NORMAL_IQR = 1.349
 
 
 class _Moments(NamedTuple):
-    """The statistics of round trips, each named for the parameter that it fixes. NaN if there is none."""
+    """Statistics of round trips, each named for the parameter that it governs. NaN means unknown."""
 
     fixed_ms: float
     level_ms: float
@@ -59,12 +59,15 @@ class _Moments(NamedTuple):
 
 _GAINS = {"fixed_ms": 1.0, "level_ms": 1.0, "detour_share": 1.0, "detour_ms": 0.8}
 _GAINS |= {"gap_ms": 1.0, "gap_sigma": 0.8, "hold_ms": 0.8, "stalls_per_s": 0.5, "stall_ms": 0.5}
-"""How far a parameter moves for a unit of its statistic: at most the inverse of its effect, to be stable."""
+"""A parameter moves by its gain times the error in its statistic.
+
+For the fit to be stable, a gain is at most the inverse of the parameter's effect on the statistic.
+"""
 
 
 @dataclass
 class Calibration:
-    """A fitted profile, with what was fitted and how well."""
+    """A fitted profile, with the keys that were fitted and notes on how well it fits."""
 
     access: Access
     fitted: list[str] = field(default_factory=list)
@@ -72,7 +75,7 @@ class Calibration:
 
 
 def calibrate(recording: LinkRecording, scenario: Scenario, progress: Progress = no_progress) -> Calibration:
-    """Starts from the scenario's profile, or from `starlink` if it has none."""
+    """Fit a profile to the recording, starting from the scenario's profile or else from `starlink`."""
     access = scenario.access
     if access.profile == IDEAL:
         access = Access.model_validate(resolve_access("starlink", Origin()))
@@ -88,11 +91,14 @@ def calibrate(recording: LinkRecording, scenario: Scenario, progress: Progress =
 
 
 def _fit_rates(result: Calibration, recording: LinkRecording) -> None:
-    """From each slot's mean rate, where the recording has samples."""
-    slot_s, link = result.access.slot_s, ReplayedLink(recording, datetime.fromtimestamp(0, UTC))
-    has_chances = recording.down.chances_ms is not None or recording.up.chances_ms is not None
+    """Fit each direction's rate and its spread to the mean rates of the slots that have samples."""
+    slot_s = result.access.slot_s
+    link = ReplayedLink(recording, datetime.fromtimestamp(0, UTC))
+    has_opportunities = recording.down.chances_ms is not None or recording.up.chances_ms is not None
     slots = (
-        np.arange(math.ceil(link.period_s / slot_s)) if has_chances else np.unique(recording.time_s // slot_s)
+        np.arange(math.ceil(link.period_s / slot_s))
+        if has_opportunities
+        else np.unique(recording.time_s // slot_s)
     )
     means_mbps = np.array([link.mean_rates_mbps(at_s, at_s + slot_s) for at_s in slots * slot_s])
     for name, mbps in (("down", means_mbps[:, DOWN]), ("up", means_mbps[:, UP])):
@@ -102,7 +108,10 @@ def _fit_rates(result: Calibration, recording: LinkRecording) -> None:
 
 
 def _start_unix_s(result: Calibration, recording: LinkRecording, rtt_ms: Floats) -> float:
-    """An undated recording is placed so that its slowest moment of the slot begins a hold."""
+    """Return when the recording starts, in Unix time.
+
+    An undated recording is placed so that the slowest moment of its slots falls at the start of a hold.
+    """
     if recording.start_unix_s is not None:
         return recording.start_unix_s
     access, width_s = result.access, max(0.05, recording.interval_s)
@@ -121,21 +130,25 @@ def _fit_delays(
     scenario: Scenario,
     progress: Progress,
 ) -> None:
-    if (wanted := _moments(result.access, sent_s, rtt_ms)) is None:
+    """Move each delay parameter, in rounds, until the model's statistics match the recording's."""
+    if (recorded := _moments(result.access, sent_s, rtt_ms)) is None:
         raise InputError(
             f"{recording.source}: has fewer than {_LEAST_SLOTS} slots of {result.access.slot_s:g} s with "
             f"{_LEAST_PROBES_A_SLOT} replies each. Probe more often, as with: ping -D -i 0.01 -w 600 HOST"
         )
     if recording.interval_s > _PEAK_S / 3:
-        wanted = wanted._replace(hold_ms=math.nan, stall_ms=math.nan)
+        recorded = recorded._replace(hold_ms=math.nan, stall_ms=math.nan)
         result.notes.append(f"Its probes are too far apart to show the hold. That needs {_PEAK_S / 3:g} s")
     path_ms = _planned_paths_ms(scenario, result.access, progress)
-    for done in range(_ROUNDS):
-        found = _moments(result.access, *_simulated(result.access, sent_s, path_ms)) or wanted
-        errors = {name: a - b for name, a, b in zip(_Moments._fields, wanted, found, strict=True)}
+    for fit_round in range(_ROUNDS):
+        simulated = _moments(result.access, *_simulated(result.access, sent_s, path_ms)) or recorded
+        errors = {
+            name: target - actual
+            for name, target, actual in zip(_Moments._fields, recorded, simulated, strict=True)
+        }
         moved = {name: getattr(result.access, name) + _GAINS[name] * error for name, error in errors.items()}
         _set(result, {name: value for name, value in moved.items() if not math.isnan(value)})
-        progress("Fitting", done + 1, _ROUNDS)
+        progress("Fitting", fit_round + 1, _ROUNDS)
     model_ms = _simulated(result.access, sent_s, path_ms)[1]
     medians = f"{np.median(model_ms):.1f} ms against the recording's {np.median(rtt_ms):.1f}"
     result.notes.append(f"Fitted, its median is {medians}, and W1 is {w1_ms(model_ms, rtt_ms):.1f} ms")
@@ -146,7 +159,7 @@ def _fit_delays(
 
 
 def _set(result: Calibration, values: dict[str, float]) -> None:
-    """To four figures, and within each key's bounds."""
+    """Store fitted values in the profile, clipped to each key's bounds and rounded to four figures."""
     for name, value in values.items():
         low, high = Access.model_fields[name].metadata[0].ge, Access.model_fields[name].metadata[1].le
         values[name] = float(f"{np.clip(value, 0.5 if name == 'gap_ms' else low, high):.4g}")
@@ -155,12 +168,14 @@ def _set(result: Calibration, values: dict[str, float]) -> None:
 
 
 def _planned_paths_ms(scenario: Scenario, access: Access, progress: Progress) -> Floats:
-    """One way, in each of some slots, on the first flow that has a terminal."""
-    stations = {name: one.model_copy(update={"trace": None}) for name, one in scenario.stations.items()}
+    """Plan some slots, and return the one-way delay in each for the first flow with a terminal."""
+    stations = {
+        name: station.model_copy(update={"trace": None}) for name, station in scenario.stations.items()
+    }
     keys = {"stations": stations, "access": access, "events": (), "step_s": access.slot_s}
-    # A track need cover no more than the scenario's own duration.
-    moves = any(one.track for one in stations.values())
-    duration_s = scenario.duration_s if moves else _PLANNED_SLOTS * access.slot_s
+    # A station's track may end with the scenario, so a scenario that has one is not made longer.
+    has_tracks = any(station.track for station in stations.values())
+    duration_s = scenario.duration_s if has_tracks else _PLANNED_SLOTS * access.slot_s
     timeline = make_timeline(
         scenario.model_copy(update={**keys, "duration_s": duration_s}), progress=progress
     )
@@ -175,37 +190,45 @@ def _planned_paths_ms(scenario: Scenario, access: Access, progress: Progress) ->
 
 
 def _simulated(access: Access, sent_s: Floats, path_ms: Floats) -> tuple[Floats, Floats]:
-    """Times and round trips of the model under the recording's probes, which repeat if they are few."""
+    """Return the send times and round trips of the model when it is probed as the recording was.
+
+    The recording's probes are repeated if they cover too few slots.
+    """
     slot = ((sent_s - access.slot_offset_s) // access.slot_s).astype(np.int64)
-    slots, which = np.unique(slot, return_inverse=True)
+    slots, slot_index = np.unique(slot, return_inverse=True)
     within_s = sent_s - access.slot_offset_s - slot * access.slot_s
 
     def laid_end_to_end() -> Iterator[Floats]:
         for first in range(0, _SIMULATED_SLOTS, len(slots)):
-            yield ((first + which) * access.slot_s + access.slot_offset_s + within_s)[
-                first + which < _SIMULATED_SLOTS
+            yield ((first + slot_index) * access.slot_s + access.slot_offset_s + within_s)[
+                first + slot_index < _SIMULATED_SLOTS
             ]
 
     times_s = np.concatenate(list(laid_end_to_end()))
     link = SlottedLink(access, "", datetime.fromtimestamp(0, UTC))
-    down, up = (link.timetable(way, times_s[0], times_s[-1] + 60) for way in (DOWN, UP))
+    down, up = (link.timetable(direction, times_s[0], times_s[-1] + 60) for direction in (DOWN, UP))
     one_way_ms = path_ms[((times_s - access.slot_offset_s) // access.slot_s).astype(int) % len(path_ms)]
     return times_s, round_trips_ms(times_s, one_way_ms, (down, up), None)[0]
 
 
 def _moments(access: Access, sent_s: Floats, rtt_ms: Floats) -> _Moments | None:
+    """Return the statistics of some round trips, or None if too few slots have enough replies."""
     slot, within_s = np.divmod(sent_s - access.slot_offset_s, access.slot_s)
     margin_s = min(_BOUNDARY_S, access.slot_s / 8)
     is_calm = (within_s > margin_s) & (within_s < access.slot_s - margin_s)
     calm_ms = np.split(rtt_ms[is_calm], np.flatnonzero(np.diff(slot[is_calm])) + 1)
-    if len(calm_ms := [one for one in calm_ms if len(one) >= _LEAST_PROBES_A_SLOT]) < _LEAST_SLOTS:
+    if (
+        len(calm_ms := [slot_ms for slot_ms in calm_ms if len(slot_ms) >= _LEAST_PROBES_A_SLOT])
+        < _LEAST_SLOTS
+    ):
         return None
-    low_ms, high_ms = np.array([np.percentile(one, [10, 70]) for one in calm_ms]).T
+    low_ms, high_ms = np.array([np.percentile(slot_ms, [10, 70]) for slot_ms in calm_ms]).T
     wait_ms, above_ms = np.maximum(high_ms - low_ms, 0.1), low_ms - np.median(low_ms)
     detours_ms = above_ms[above_ms > _DETOUR_MS]
-    # Beyond what the gaps between chances give in all but a few cases in a thousand.
+    # A probe counts as stalled if it is later than the gaps between transmit opportunities can explain, in
+    # all but a few cases in a thousand.
     late_ms = np.concatenate(
-        [one - limit for one, limit in zip(calm_ms, low_ms + 4 * wait_ms + 2, strict=True)]
+        [slot_ms - limit_ms for slot_ms, limit_ms in zip(calm_ms, low_ms + 4 * wait_ms + 2, strict=True)]
     )
     stalled_ms, size_s = late_ms[late_ms > 0], max(access.stall_ms, 10) / 1000
     return _Moments(
@@ -222,7 +245,7 @@ def _moments(access: Access, sent_s: Floats, rtt_ms: Floats) -> _Moments | None:
 
 
 def _peak_ms(access: Access, sent_s: Floats, rtt_ms: Floats, into_slot_s: float) -> float:
-    """The median over the slots of the slowest probe about that far into each."""
+    """Return the median, over the slots, of the slowest probe sent about `into_slot_s` into each."""
     slot, after_s = np.divmod(sent_s - access.slot_offset_s - into_slot_s + _PEAK_S, access.slot_s)
     if not (is_near := after_s < 2 * _PEAK_S).any():
         return math.nan

@@ -1,4 +1,4 @@
-"""A finished comparison, and its tables as text, CSV and JSON."""
+"""Holds a finished comparison of topology algorithms, and writes its tables as text, CSV and JSON."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -36,7 +36,7 @@ from spacenet.results.writing import Summary, write_json
 FORMAT = 1
 RECORD_FILE = "comparison.json"
 BOUND = "bound"
-"""The row of the least delay that any topology could give."""
+"""This names the row that shows the least delay that any topology could give."""
 Record = dict[str, Any]
 SHARED_KEYS = ("version", "name", "start", "duration_s", "step_s", "synthetic", "source", "satellites")
 _FEW_IN_COMMON = 0.5  # Below this share, the means leave out more samples than they use.
@@ -52,11 +52,11 @@ class Comparison:
 
     world: World
     samples: dict[str, PathSamples]
-    """By algorithm, with any bound last."""
+    """The paths of each algorithm, by name. The bound comes last, if there is one."""
     summaries: dict[str, Summary]
     demand: DemandMatrix | None = None
     carried: dict[str, Carried] = field(default_factory=dict)
-    """By algorithm, if there is demand."""
+    """The traffic that each algorithm carries. It is empty if the scenario has no demand."""
 
     @cached_property
     def common(self) -> Bools:
@@ -68,7 +68,7 @@ class Comparison:
 
     @cached_property
     def overall(self) -> dict[str, Measures]:
-        """From the least mean delay to the most, then the bound."""
+        """Return each algorithm's measures, in order of increasing mean delay, with the bound last."""
         rows = {name: self.measures(name) | self._carried_gbps(name) for name in self.samples}
         ranked = sorted(rows, key=lambda name: (name == BOUND, rows[name]["one_way_ms"] or math.inf, name))
         return {name: rows[name] for name in ranked}
@@ -78,16 +78,22 @@ class Comparison:
         return measure(self.world, self.samples[name], self.common, self.light_ms, flows)
 
     def _carried_gbps(self, name: str) -> Measures:
-        """The bound has none: it bounds delay, and links without limit would say nothing of capacity."""
+        """Return the total traffic that an algorithm carries.
+
+        The bound has no figure, because it bounds only delay. Its unlimited links say nothing of capacity.
+        """
         if self.demand is None:
             return {}
-        own = self.carried.get(name)
+        carried = self.carried.get(name)
         totals = (
-            [round(float(one.sum()) / 1000, 9) for one in (own.mbps, own.with_ground_mbps)] if own else []
+            [round(float(mbps.sum()) / 1000, 9) for mbps in (carried.mbps, carried.with_ground_mbps)]
+            if carried
+            else []
         )
         return dict(zip_longest((column.key for column in TRAFFIC_COLUMNS), totals))
 
     def record(self, figures: list[Record]) -> Record:
+        """Return the content of comparison.json."""
         first = next(iter(self.summaries.values()))
         covered = int(([*self.samples.values()][-1].status != NO_COVERAGE).sum())
         counts = {"all": self.common.size, "covered": covered, "common": int(self.common.sum())}
@@ -125,7 +131,10 @@ class Comparison:
 
 
 def write_comparison(comparison: Comparison, folder: RunFolder, figures: list[Record]) -> Record:
-    """Returns what comparison.json holds. That file comes last, as the sign that the rest is whole."""
+    """Write a comparison's tables, and return the content of comparison.json.
+
+    That file is written last, as the sign that the rest is complete.
+    """
     record = comparison.record(figures)
     folder.write(
         "flows.csv", csv_text([["source", "destination", "algorithm", *_FLOW_KEYS], *_flow_rows(comparison)])
@@ -167,12 +176,12 @@ def _traffic_text(record: Record) -> str:
     pairs = [["worst served", "Mbit/s", "of"]]
     links = [["busiest links", "Mbit/s", "full, % of the time"]]
     for row in record["algorithms"]:
-        for one in row["worst_served"][:_MOST_EXTREMES_IN_TEXT]:
-            name = f"{row['algorithm']}: {one['source']} -> {one['destination']}"
-            pairs.append([name, f"{one['carried_mbps']:,.3f}", f"{one['demand_mbps']:,.3f}"])
-        for one in row["busiest_links"][:_MOST_EXTREMES_IN_TEXT]:
-            name = f"{row['algorithm']}: {one['from']} -> {one['to']}"
-            links.append([name, f"{one['mbps']:,.3f}", f"{one['full_percent']:.0f}"])
+        for pair in row["worst_served"][:_MOST_EXTREMES_IN_TEXT]:
+            name = f"{row['algorithm']}: {pair['source']} -> {pair['destination']}"
+            pairs.append([name, f"{pair['carried_mbps']:,.3f}", f"{pair['demand_mbps']:,.3f}"])
+        for link in row["busiest_links"][:_MOST_EXTREMES_IN_TEXT]:
+            name = f"{row['algorithm']}: {link['from']} -> {link['to']}"
+            links.append([name, f"{link['mbps']:,.3f}", f"{link['full_percent']:.0f}"])
     legend = (
         f"`carried` is the max-min fair total of the {record['offered_gbps']:,.6g} Gbit/s offered, "
         "with ground links unlimited;\n"
@@ -182,7 +191,7 @@ def _traffic_text(record: Record) -> str:
 
 
 def _flows_text(comparison: Comparison) -> str:
-    """The paper's three measures for each flow, if there are several and few enough to read."""
+    """Return a table of the paper's three measures for each flow, if there are several but not many."""
     flows = comparison.world.scenario.flow_pairs
     if not 1 < len(flows) <= _MOST_FLOWS_IN_TEXT:
         return ""
@@ -190,10 +199,10 @@ def _flows_text(comparison: Comparison) -> str:
         [comparison.measures(name, flow) for name in comparison.overall] for flow in range(len(flows))
     ]
     rows = []
-    for column in (one for one in COLUMNS if one.key in ("one_way_ms", "hops", "link_mbps")):
+    for column in (column for column in COLUMNS if column.key in ("one_way_ms", "hops", "link_mbps")):
         rows += [[""] * (1 + len(comparison.overall)), [f"{column.title} {column.unit}", *comparison.overall]]
-        for (source, destination), own in zip(flows, measures, strict=True):
-            rows.append([f"{source} -> {destination}", *(_cell(one, column) for one in own)])
+        for (source, destination), flow_measures in zip(flows, measures, strict=True):
+            rows.append([f"{source} -> {destination}", *(_cell(row, column) for row in flow_measures)])
     return "\n".join(aligned(rows)) + "\n"
 
 
@@ -221,6 +230,7 @@ def _cell(row: Record, column: Column) -> str:
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Yield the lines of a text table, with the first column aligned left and the others right."""
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     for name, *numbers in rows:
         cells = (cell.rjust(width) for cell, width in zip(numbers, widths[1:], strict=True))

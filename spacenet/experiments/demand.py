@@ -1,4 +1,4 @@
-"""The demands that a scenario's `traffic` stands for."""
+"""Turns a scenario's `traffic` key into demands between its stations."""
 
 from dataclasses import dataclass
 
@@ -11,18 +11,18 @@ from spacenet.readers.limits import MOST_FLOWS, MOST_PATHS
 from spacenet.readers.places.cities import all_cities
 from spacenet.scenario.schema import Scenario
 
-# About twice what a satellite's four radio links can take, so that the topology limits the total.
+# This is about twice what a satellite's four radio links can take, so the topology limits the total.
 _GBPS_PER_STATION = 10.0
-_CATCHMENT_KM = 50.0  # A city with its suburbs.
+_CATCHMENT_KM = 50.0  # This radius takes in a city with its suburbs.
 _LEAST_POPULATION = 15_000  # GeoNames' list has no smaller place.
 
 
 @dataclass(frozen=True)
 class DemandMatrix:
-    """What each station would send to each other, a row for each ordered pair with some demand."""
+    """What the stations would send to each other, with a row for each ordered pair that has demand."""
 
     pairs: Ints
-    """(source, destination), by place in the scenario's `stations`."""
+    """The source and the destination, as indices into the scenario's `stations`."""
     mbps: Floats
     notes: list[str]
 
@@ -33,19 +33,19 @@ def demand_matrix(scenario: Scenario) -> DemandMatrix | None:
     notes: list[str] = []
     stations, total_gbps = len(scenario.stations), traffic.total_gbps
     if traffic.demands is not None:
-        place = {name: index for index, name in enumerate(scenario.stations)}
-        pairs = np.array([(place[a], place[b]) for a, b, mbps in traffic.demands if mbps])
+        index_of = {name: index for index, name in enumerate(scenario.stations)}
+        pairs = np.array([(index_of[a], index_of[b]) for a, b, mbps in traffic.demands if mbps])
         mbps = np.array([mbps for _, _, mbps in traffic.demands if mbps])
     else:
         check_demand_size(scenario)
-        size = populations(scenario, notes) if traffic.model == "gravity" else np.ones(stations)
+        weights = populations(scenario, notes) if traffic.model == "gravity" else np.ones(stations)
         pairs = np.argwhere(~np.eye(stations, dtype=bool))
-        mbps, total_gbps = size[pairs].prod(axis=1), total_gbps or _GBPS_PER_STATION * stations
+        mbps, total_gbps = weights[pairs].prod(axis=1), total_gbps or _GBPS_PER_STATION * stations
     return DemandMatrix(pairs, mbps if total_gbps is None else mbps * (1000 * total_gbps / mbps.sum()), notes)
 
 
 def check_demand_size(scenario: Scenario) -> None:
-    """A model asks for a path between every two stations."""
+    """Check that a traffic model, which needs a path between all stations, is within the limits."""
     if not (scenario.traffic and scenario.traffic.model):
         return
     stations = len(scenario.stations)
@@ -61,19 +61,22 @@ def check_demand_size(scenario: Scenario) -> None:
 
 
 def populations(scenario: Scenario, notes: list[str]) -> Floats:
-    """The people in the cities round each station. One within reach of several counts for the nearest."""
-    if moving := [name for name, one in scenario.stations.items() if one.track]:
+    """Return the population of the cities around each station.
+
+    A city within reach of several stations counts for the nearest.
+    """
+    if moving := [name for name, station in scenario.stations.items() if station.track]:
         problem = f"gravity goes by the cities round a station, and {moving[0]} moves. Use uniform, or a file"
         raise scenario.error(("traffic",), problem)
-    places = np.array([one.place[:2] for one in scenario.stations.values()])
-    sites, site_of, sharers = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+    places = np.array([station.place[:2] for station in scenario.stations.values()])
+    sites, site_of, stations_per_site = np.unique(places, axis=0, return_inverse=True, return_counts=True)
     lat_deg, lon_deg, people = np.array(
-        [(one.lat_deg, one.lon_deg, one.population) for one in all_cities()]
+        [(city.lat_deg, city.lon_deg, city.population) for city in all_cities()]
     ).T
     _, nearest = KDTree(zenith_ecef(*sites.T)).query(
         zenith_ecef(lat_deg, lon_deg), distance_upper_bound=_CATCHMENT_KM / EARTH_MEAN_RADIUS_KM
     )
-    population = (np.bincount(nearest, people, len(sites) + 1)[:-1] / sharers)[site_of.ravel()]
+    population = (np.bincount(nearest, people, len(sites) + 1)[:-1] / stations_per_site)[site_of.ravel()]
     if remote := [name for name, count in zip(scenario.stations, population, strict=True) if not count]:
         notes.append(
             f"traffic: stations with no city of their own within {_CATCHMENT_KM:g} km count as "

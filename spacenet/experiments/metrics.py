@@ -1,4 +1,4 @@
-"""What a comparison keeps of each plan, and the columns of its table that follow from that."""
+"""Keeps what a comparison needs of each plan, and computes the columns of its table from that."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,12 +25,12 @@ class Churn:
     """How much one plan's inter-satellite links changed over the run."""
 
     lost_at_s: Floats
-    """When each inter-satellite link that went down did so, in order."""
+    """The times at which inter-satellite links went down, in order."""
     replan_s: Floats
     links: Ints
-    """How many were up at each re-plan."""
+    """The number of links that were up at each re-plan."""
     kept: Ints
-    """How many of those were also up at the re-plan before."""
+    """The number of links at each re-plan that were also up at the re-plan before."""
 
 
 class PathSamples:
@@ -50,7 +50,7 @@ class PathSamples:
         self._previous: Routes | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """Only finished samples go to another process, and those need neither."""
+        """Leave out the world and the last routes, since only finished samples go to another process."""
         return {name: value for name, value in vars(self).items() if name not in ("_world", "_previous")}
 
     @property
@@ -59,8 +59,10 @@ class PathSamples:
         return has_path
 
     def add(self, step: int, routes: Routes, position_km: Floats, conditions: Conditions) -> None:
-        self.status[step], self.hops[step] = routes.status, routes.hops
-        self.one_way_ms[step], self.bottleneck_mbps[step] = routes.one_way_ms, routes.bottleneck_mbps
+        self.status[step] = routes.status
+        self.hops[step] = routes.hops
+        self.one_way_ms[step] = routes.one_way_ms
+        self.bottleneck_mbps[step] = routes.bottleneck_mbps
         self.link_mbps[step] = _mean_link_mbps(self._world, step, routes, position_km, conditions)
         if self._previous is None:
             self.first_routes = routes
@@ -77,9 +79,12 @@ def samples_of(timeline: Timeline) -> PathSamples:
     return samples
 
 
-def common_samples(everyone: Sequence[PathSamples]) -> Bools:
-    """Where all have a path. One that never has any is left out, or nothing could be said of the rest."""
-    masks = [one.has_path for one in everyone]
+def common_samples(by_algorithm: Sequence[PathSamples]) -> Bools:
+    """Return a mask of the samples in which every algorithm has a path.
+
+    An algorithm that never has a path is ignored, or no sample would be left to compare the rest on.
+    """
+    masks = [samples.has_path for samples in by_algorithm]
     common: Bools = np.logical_and.reduce([mask for mask in masks if mask.any()] or masks)
     return common
 
@@ -91,8 +96,9 @@ def _flow_of_hop(routes: Routes) -> Ints:
 def _mean_link_mbps(
     world: World, step: int, routes: Routes, position_km: Floats, conditions: Conditions
 ) -> Floats:
-    """Over the links of each path, its ground links among them and fibre not."""
-    ends, flows = np.sort(path_hops(routes, world.flows), axis=1), len(routes.hops)
+    """Return the mean rate of the links on each path. Ground links count, and fibre does not."""
+    ends = np.sort(path_hops(routes, world.flows), axis=1)
+    flows = len(routes.hops)
     flow = np.repeat(np.arange(flows), routes.hops + (routes.hops > 0))
     low_in_orbit, high_in_orbit = (ends < world.nodes.satellites).T
     is_isl, is_ground = high_in_orbit & (ends[:, 0] != ends[:, 1]), low_in_orbit & ~high_in_orbit
@@ -106,23 +112,27 @@ def _mean_link_mbps(
 
 
 def _differs(routes: Routes, previous: Routes) -> Bools:
+    """Return a mask of the flows whose path is not the same as at the previous step."""
     same_length = routes.hops == previous.hops
-    now, before = (one.satellites[np.repeat(same_length, one.hops)] for one in (routes, previous))
+    now, before = (
+        step_routes.satellites[np.repeat(same_length, step_routes.hops)] for step_routes in (routes, previous)
+    )
     differs: Bools = ~same_length
     differs[_flow_of_hop(routes)[np.repeat(same_length, routes.hops)][now != before]] = True
     return differs
 
 
 def _churn(timeline: Timeline) -> Churn:
-    """A link counts as lost whether a re-plan broke it, it went out of sight, or a fault took it."""
+    """Count the links kept and lost. A link is lost whether by a re-plan, loss of sight or a fault."""
     times_s, intervals = timeline.world.times_s, timeline.isls
     steps = np.unique(np.searchsorted(times_s, [replan.time_s - 1e-9 for replan in timeline.replans]))
-    links, kept, before = [], [], np.empty(0, np.int64)
+    links, kept = [], []
+    previous_keys = np.empty(0, np.int64)
     for step in steps:
         keys = link_keys(intervals.at(step))
         links.append(len(keys))
-        kept.append(np.isin(keys, before).sum())
-        before = keys
+        kept.append(np.isin(keys, previous_keys).sum())
+        previous_keys = keys
     lost_at_s = np.sort(times_s[intervals.end[intervals.end < len(times_s)]])
     return Churn(lost_at_s, times_s[steps], np.array(links), np.array(kept))
 
@@ -159,12 +169,12 @@ TRAFFIC_COLUMNS = (
 
 
 def columns_of(row: Mapping[str, object]) -> tuple[Column, ...]:
-    """Those that a comparison has, given one of its rows."""
+    """Return the columns that a comparison has, given one of its rows."""
     return COLUMNS + (TRAFFIC_COLUMNS if TRAFFIC_COLUMNS[0].key in row else ())
 
 
 def light_ms(world: World) -> Floats:
-    """The time that light takes along each flow's great circle. NaN if an end is in orbit.
+    """Return the time that light takes along each flow's great circle, or NaN if an end is in orbit.
 
     There is a row for each step if a station moves, and otherwise one for all.
     """
@@ -172,12 +182,16 @@ def light_ms(world: World) -> Floats:
     times_s = world.times_s if world.motion.courses else [0.0]
     zeniths = (np.concatenate((in_orbit, world.sites_at(time_s).zenith)) for time_s in times_s)
     return delay_ms(
-        EARTH_MEAN_RADIUS_KM * np.array([angle_between_rad(*one[world.flows.T]) for one in zeniths])
+        EARTH_MEAN_RADIUS_KM * np.array([angle_between_rad(*zenith[world.flows.T]) for zenith in zeniths])
     )
 
 
 def measure(world: World, samples: PathSamples, common: Bools, floor_ms: Floats, flows: slice) -> Measures:
-    """Means are over the `common` samples of these flows. Outages are over all of their samples."""
+    """Return one algorithm's measures for some flows.
+
+    Means are over the `common` samples, and outages are over all samples. Stretch is a path's delay divided
+    by `floor_ms`, the time that light takes along the great circle.
+    """
     status = samples.status[:, flows]
     used = common[:, flows] & (status == OK)
     one_way_ms = samples.one_way_ms[:, flows][used]
@@ -185,7 +199,9 @@ def measure(world: World, samples: PathSamples, common: Bools, floor_ms: Floats,
     # Two stations in one place have no stretch, nor has a flow with an end in orbit.
     apart = floor_ms > 1e-6
     changed = samples.path_changed[1:, flows][used[1:] & used[:-1]]
-    lost = None if samples.churn is None else len(samples.churn.lost_at_s) * 3600 / world.scenario.duration_s
+    lost_per_hour = (
+        None if samples.churn is None else len(samples.churn.lost_at_s) * 3600 / world.scenario.duration_s
+    )
     return {
         "one_way_ms": _mean(one_way_ms),
         "one_way_p95_ms": round(float(np.percentile(one_way_ms, 95)), 4) if len(one_way_ms) else None,
@@ -193,7 +209,7 @@ def measure(world: World, samples: PathSamples, common: Bools, floor_ms: Floats,
         "hops": _mean(samples.hops[:, flows][used]),
         "link_mbps": _mean(samples.link_mbps[:, flows][used]),
         "bottleneck_mbps": _mean(samples.bottleneck_mbps[:, flows][used]),
-        "links_lost_per_hour": None if lost is None else round(lost, 4),
+        "links_lost_per_hour": None if lost_per_hour is None else round(lost_per_hour, 4),
         "path_changes_per_hour": _mean(changed, 3600 / world.scenario.step_s),
         "no_path_percent": _mean(status != OK, 100),
         "partitioned_percent": _mean(status[status != NO_COVERAGE] == PARTITIONED, 100),

@@ -16,13 +16,16 @@ Job = TypeVar("Job")
 
 
 class PlanRunner(Protocol):
-    """A cluster."""
+    """Runs jobs on other machines, as a cluster does."""
 
     def run_each(self, function: Callable[[Any], T], jobs: Sequence[Any]) -> Iterator[tuple[int, T]]: ...
 
 
 def input_files(scenario: Scenario) -> Iterator[Path]:
-    """Those that planning reads, given the constellation. All others were read as the scenario was loaded."""
+    """Yield the files that planning reads, apart from the constellation's.
+
+    Every other file was read when the scenario was loaded.
+    """
     models = (scenario.links.of(kind).model for kind in LINK_KINDS)
     for name in (scenario.topology.algorithm, *models, scenario.emulation.routing):
         if plugin := split_plugin(name):
@@ -39,13 +42,13 @@ def run_remotely(
     jobs: Sequence[Job],
     files: Callable[[Job], Iterable[Path]],
 ) -> Generator[tuple[int, T], None, None]:
-    """Yields each job's place and result, as they end."""
+    """Run the jobs on other machines, and yield each job's index and result as it finishes."""
     parcels = [
         _Parcel(function, pickle.dumps(job), {str(path): path.read_bytes() for path in files(job)})
         for job in jobs
     ]
-    for place, result in runner.run_each(_run_parcel, parcels):
-        yield place, pickle.loads(result)
+    for index, result in runner.run_each(_run_parcel, parcels):
+        yield index, pickle.loads(result)
 
 
 class _Parcel(NamedTuple):
@@ -57,19 +60,23 @@ class _Parcel(NamedTuple):
 
 
 def _run_parcel(parcel: _Parcel) -> bytes:
-    """A file that this machine lacks is put in a temporary folder, whose name the results then lose again."""
+    """Run a job on this machine, and return its pickled result.
+
+    An input file that is missing or different here is put in a temporary folder. That folder's name is then
+    removed from the result and from any error.
+    """
     with tempfile.TemporaryDirectory(prefix="spacenet-plan-") as folder:
         moved = [path for path, content in parcel.files.items() if not _holds(Path(path), content)]
         for path in moved:
             Path(folder + path).parent.mkdir(parents=True, exist_ok=True)
             Path(folder + path).write_bytes(parcel.files[path])
 
-        def there(text: str) -> str:
+        def local_path(text: str) -> str:
             return folder + text if text in moved or text.rpartition(":")[0] in moved else text
 
         job = pickle.loads(parcel.job)
         try:
-            result = parcel.function(_rewritten(job, there) if moved else job)
+            result = parcel.function(_rewritten(job, local_path) if moved else job)
         except SpaceNetError as error:
             raise type(error)(str(error).replace(folder, "")) from None
         return pickle.dumps(_rewritten(result, lambda text: text.replace(folder, "")) if moved else result)
@@ -80,14 +87,14 @@ def _holds(path: Path, content: bytes) -> bool:
 
 
 def _rewritten(value: Any, rewrite: Callable[[str], str]) -> Any:
-    """A copy, with every text inside it rewritten."""
+    """Return a deep copy of `value` in which every string has been passed through `rewrite`."""
     texts: list[str] = []
 
     class Writer(pickle.Pickler):
         """Sets aside each text that changes."""
 
-        def persistent_id(self, one: Any) -> int | None:
-            if type(one) is not str or (text := rewrite(one)) == one:
+        def persistent_id(self, item: Any) -> int | None:
+            if type(item) is not str or (text := rewrite(item)) == item:
                 return None
             texts.append(text)
             return len(texts) - 1
@@ -95,8 +102,8 @@ def _rewritten(value: Any, rewrite: Callable[[str], str]) -> Any:
     class Reader(pickle.Unpickler):
         """Puts the changed texts in."""
 
-        def persistent_load(self, place: int) -> str:
-            return texts[place]
+        def persistent_load(self, index: int) -> str:
+            return texts[index]
 
     Writer(buffer := io.BytesIO()).dump(value)
     return Reader(io.BytesIO(buffer.getvalue())).load()

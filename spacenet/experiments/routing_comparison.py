@@ -34,22 +34,23 @@ CHANGES = {
     "handover": "handover",
     "replan": "re-plan",
 }
-"""Of several at one moment, the first here is the cause."""
+"""These are the kinds of change and their titles. Of several at one moment, the first listed is blamed."""
 MEASURES = {
     "loss_percent": ("loss", "%", 2),
     **{f"{kind}_outage_ms": (title, "ms out", 0) for kind, title in CHANGES.items()},
     "loop_s": ("loops", "s", 2),
-    "stretch": ("stretch", "", 3),
+    # The title avoids "stretch", which in a comparison of topologies is measured against the great circle.
+    "stretch": ("delay", "x planned", 3),
     "control_packets_per_s": ("control", "packets/s", 1),
     "control_kbps": ("control", "kbit/s", 2),
     "cpu_percent": ("CPU", "% of a core", 3),
     "memory_mb": ("memory", "MB", 1),
 }
-"""Each with its title, unit and decimals."""
+"""Each measure has a title, a unit and a number of decimals."""
 
 
 def routing_variants(scenario: Scenario, routings: Sequence[str], options: LaunchOptions) -> list[Variant]:
-    """All are checked, against this machine too, before any is run."""
+    """Return the scenario under each routing, after checking that this host can run them all."""
     if not routings:
         raise InputError(f"--routing: name at least one. {choices('', ROUTERS)}")
     if not (scenario.flow_pairs and scenario.measure.ping):
@@ -66,6 +67,7 @@ def routing_variants(scenario: Scenario, routings: Sequence[str], options: Launc
 
 
 def _checked(routing: str) -> str:
+    """Return a routing's name in its standard form, or refuse a name that is unknown."""
     if plugin := split_plugin(routing):
         return f"{os.path.abspath(os.path.expanduser(plugin[0]))}:{plugin[1]}"
     if routing.lower() not in ROUTERS:
@@ -75,24 +77,30 @@ def _checked(routing: str) -> str:
 
 
 def emulate_each(variants: Sequence[Variant], folder: RunFolder, options: LaunchOptions) -> Record:
-    """One that fails as it runs gets a row that says why, and the others go on."""
-    # One plan, so that all have the same links and the same start, even if that is `now`.
+    """Emulate each variant in turn, and return the content of comparison.json.
+
+    A variant that fails while it runs gets a row that says why, and the others go on.
+    """
+    # All variants share one plan, so that they have the same links and the same start, even if that is `now`.
     plan = make_timeline(variants[0].scenario, progress=options.progress)
     timelines = [plan] + [
-        under_routing(plan, one.scenario.emulation.routing, named_progress(options.progress, one.name))
-        for one in variants[1:]
+        under_routing(
+            plan, variant.scenario.emulation.routing, named_progress(options.progress, variant.name)
+        )
+        for variant in variants[1:]
     ]
     summaries = {}
     for variant, timeline in zip(variants, timelines, strict=True):
-        path, progress = folder.path / variant.name, named_progress(options.progress, variant.name)
-        own = replace(options, began_s=time.monotonic(), progress=progress)
+        path = folder.path / variant.name
+        progress = named_progress(options.progress, variant.name)
+        run_options = replace(options, began_s=time.monotonic(), progress=progress)
         steps = len(timeline.world.times_s)
         try:
-            with launch(timeline.world.scenario, timeline, path, own) as session:
+            with launch(timeline.world.scenario, timeline, path, run_options) as session:
                 while session.clock.wait_until(session.clock.now_s() + 0.5):
                     progress("Emulating", timeline.world.step_at(session.clock.now_s()) + 1, steps)
         except RunError:
-            if not (path / "logs").exists():  # It never began, and nor would the others.
+            if not (path / "logs").exists():  # This run never began, so the others would not either.
                 raise
         finally:
             if path.exists():
@@ -104,7 +112,8 @@ def emulate_each(variants: Sequence[Variant], folder: RunFolder, options: Launch
 
 def _record(scenario: Scenario, folder: Path, summaries: dict[str, Record], command: str | None) -> Record:
     assert scenario.measure.ping is not None
-    interval_s, first = scenario.measure.ping.interval_s, next(iter(summaries.values()))
+    interval_s = scenario.measure.ping.interval_s
+    first = next(iter(summaries.values()))
     rows = [_row(name, folder / name, summary, interval_s) for name, summary in summaries.items()]
     rows.sort(
         key=lambda row: [math.inf if row[key] is None else row[key] for key in ("loss_percent", "stretch")]
@@ -115,8 +124,8 @@ def _record(scenario: Scenario, folder: Path, summaries: dict[str, Record], comm
     for name, summary in summaries.items():
         warnings += [f"{name}: {text}" for text in summary["warnings"] if text not in shared]
     if any(
-        one["emulation"].get("drops", {}).get(cause)
-        for one in summaries.values()
+        summary["emulation"].get("drops", {}).get(cause)
+        for summary in summaries.values()
         for cause in ("queue", "random")
     ):
         warnings.append(
@@ -139,30 +148,34 @@ def _row(name: str, folder: Path, summary: Record, interval_s: float) -> Record:
     row: Record = {"routing": name, "folder": name, "error": None, "changes": {}, **dict.fromkeys(MEASURES)}
     if not summary["complete"]:
         return row | {"error": summary.get("error", "It was stopped before the end.")}
-    probes, changes = read_columns(folder / "ping.csv"), changes_of(read_events(folder / "events.jsonl"))
-    lost, counts = lost_by_cause(probes, changes), Counter(kind for _, kind in changes)
+    probes = read_columns(folder / "ping.csv")
+    changes = changes_of(read_events(folder / "events.jsonl"))
+    lost = lost_by_cause(probes, changes)
+    counts = Counter(kind for _, kind in changes)
     with_path = int(np.isfinite(probes["predicted_rtt_ms"]).sum())
     row |= {"changes": dict(counts), "loss_percent": 100 * lost.total() / with_path if with_path else None}
     for kind, count in counts.items():
         row[f"{kind}_outage_ms"] = 1000 * interval_s * lost[kind] / count / len(summary["flows"])
-    followed = [flow["forwarding"] for flow in summary["flows"] if flow["forwarding"]]
-    row["loop_s"] = sum(one["loop_s"] for one in followed) / len(followed)
-    if delivered_s := sum(one["delivered_s"] for one in followed):
-        row["stretch"] = sum((one["stretch"] or 0) * one["delivered_s"] for one in followed) / delivered_s
-    if used := summary["emulation"]["daemons"]:
-        router_s = used["routers"] * used["duration_s"]
+    forwarding = [flow["forwarding"] for flow in summary["flows"] if flow["forwarding"]]
+    row["loop_s"] = sum(flow["loop_s"] for flow in forwarding) / len(forwarding)
+    if delivered_s := sum(flow["delivered_s"] for flow in forwarding):
+        row["stretch"] = (
+            sum((flow["stretch"] or 0) * flow["delivered_s"] for flow in forwarding) / delivered_s
+        )
+    if daemons := summary["emulation"]["daemons"]:
+        router_s = daemons["routers"] * daemons["duration_s"]
         row |= {
-            "cpu_percent": 100 * used["cpu_s"] / router_s,
-            "memory_mb": used["memory_mb"] / used["routers"],
+            "cpu_percent": 100 * daemons["cpu_s"] / router_s,
+            "memory_mb": daemons["memory_mb"] / daemons["routers"],
         }
-        if used["packets"] is not None:
-            row["control_packets_per_s"] = used["packets"] / router_s
-            row["control_kbps"] = used["bytes"] / 125 / router_s
+        if daemons["packets"] is not None:
+            row["control_packets_per_s"] = daemons["packets"] / router_s
+            row["control_kbps"] = daemons["bytes"] / 125 / router_s
     return row | {key: round(value, 6) for key in MEASURES if isinstance(value := row[key], float)}
 
 
 def changes_of(events: Sequence[Record]) -> list[tuple[float, str]]:
-    """Each moment at which the links changed after the start, with the kind of change."""
+    """Return each moment after the start at which the links changed, with the kind of change."""
     kinds: dict[float, list[str]] = {}
     for event in events:
         kind = "silent_fault" if event.get("silent") else event["kind"]
@@ -173,11 +186,13 @@ def changes_of(events: Sequence[Record]) -> list[tuple[float, str]]:
 
 
 def lost_by_cause(probes: dict[str, list[Any]], changes: Sequence[tuple[float, str]]) -> Counter[str | None]:
-    """Probes that were lost though the plan had a path.
+    """Count the probes that were lost although the plan had a path, by the kind of change to blame.
 
-    A flow's unbroken series of them belongs to the last change before the first would have come back.
+    A flow's unbroken series of such losses is blamed on the last change before the first of those probes
+    would have returned.
     """
-    lost, causes = Counter[str | None](), dict[tuple[str, str], str | None]()
+    lost: Counter[str | None] = Counter()
+    causes: dict[tuple[str, str], str | None] = {}
     columns = (probes[key] for key in ("time_s", "source", "destination", "rtt_ms", "predicted_rtt_ms"))
     for sent_s, source, destination, rtt_ms, predicted_ms in zip(*columns, strict=True):
         flow = (source, destination)
@@ -192,13 +207,13 @@ def lost_by_cause(probes: dict[str, list[Any]], changes: Sequence[tuple[float, s
 
 
 def shown_measures(record: Record) -> list[str]:
-    """Without the kinds of change that never came."""
-    came = {f"{kind}_outage_ms" for row in record["routings"] for kind in row["changes"]}
-    return [key for key in MEASURES if key in came or not key.endswith("_outage_ms")]
+    """Return the keys of the measures to show, without outages for kinds of change that never came."""
+    occurred = {f"{kind}_outage_ms" for row in record["routings"] for kind in row["changes"]}
+    return [key for key in MEASURES if key in occurred or not key.endswith("_outage_ms")]
 
 
 def table_cells(record: Record) -> list[list[str]]:
-    """Titles, units, and then a row for each routing."""
+    """Return the table as text cells: a row of titles, a row of units, and a row for each routing."""
     keys = shown_measures(record)
     cells = [["routing", *(MEASURES[key][0] for key in keys)], ["", *(MEASURES[key][1] for key in keys)]]
     for row in record["routings"]:
@@ -209,17 +224,20 @@ def table_cells(record: Record) -> list[list[str]]:
 
 def legend(record: Record) -> list[str]:
     counts = max((row["changes"] for row in record["routings"]), key=len)
-    came = ", ".join(f"{title} {counts[kind]}" for kind, title in CHANGES.items() if kind in counts) or "none"
+    changes_text = (
+        ", ".join(f"{title} {counts[kind]}" for kind, title in CHANGES.items() if kind in counts) or "none"
+    )
     return [
         f"Ranked by loss, of probes with a planned path. Handovers are {record['handover']}.",
-        f"Outage is a mean over flows and changes ({came}).",
-        f"Probes are {1000 * record['probe_interval_s']:g} ms apart. Stretch is over the planned delay.",
+        f"Outage is a mean over flows and changes ({changes_text}).",
+        f"Probes are {1000 * record['probe_interval_s']:g} ms apart.",
+        "Delay is that of the routed path, as a multiple of the planned path's (`stretch` in CSV and JSON).",
         "Control traffic, CPU and memory are of one router's daemons.",
     ]
 
 
 def write_routing_tables(record: Record, folder: RunFolder) -> None:
-    """comparison.json comes last, as the sign that the rest is whole."""
+    """Write the tables. comparison.json comes last, as the sign that the rest is complete."""
     folder.write("comparison.txt", "\n".join([*aligned(table_cells(record)), "", *legend(record), ""]))
     keys = ["routing", *MEASURES]
     folder.write(

@@ -30,7 +30,9 @@ from spacenet.scenario.network import split_plugin
 from spacenet.scenario.schema import Scenario
 from spacenet.topology.registry import BUILT_IN, NAMES, find_algorithm
 
-_MOST_FLOWS_TO_PRUNE = 64  # A round number, for speed only: many flows leave few satellites off course.
+# With more flows, few satellites are far from all of them, so pruning does not pay. This round number affects
+# only speed.
+_MOST_FLOWS_TO_PRUNE = 64
 
 
 @dataclass(frozen=True)
@@ -38,28 +40,32 @@ class Variant:
     """The scenario under one of the algorithms that are compared."""
 
     name: str
-    """Of its row and of its folder."""
+    """The name of the variant's row in the tables, and of its folder."""
     scenario: Scenario
 
 
 def variants_of(scenario: Scenario, algorithms: Sequence[str] | None) -> list[Variant]:
-    """By default, every built-in algorithm and the scenario's own. All are checked before any is run."""
+    """Return the scenario under each algorithm, after checking them all.
+
+    By default, the algorithms are all the built-in ones and the scenario's own.
+    """
     wanted = [*BUILT_IN, scenario.topology.algorithm] if algorithms is None else map(_checked, algorithms)
     variants, taken = [], {*NAMES, BOUND, "figures"}
     for algorithm in dict.fromkeys(wanted):
         topology = scenario.topology.model_copy(update={"algorithm": algorithm})
-        own = scenario.model_copy(update={"topology": topology})
-        find_algorithm(own)
-        variants.append(Variant(folder_name(algorithm, taken), own))
+        variant_scenario = scenario.model_copy(update={"topology": topology})
+        find_algorithm(variant_scenario)
+        variants.append(Variant(folder_name(algorithm, taken), variant_scenario))
     if not variants:
         raise InputError("--algorithms: name at least one, such as --algorithms dotd,spanner.")
     if not scenario.flow_pairs:
         raise scenario.error(("flows",), "there is no flow to compare. Give at least two stations and a flow")
-    # A user's own is the likeliest to fail, so it should not wait for the others.
+    # A user's algorithm is the likeliest to fail, so it runs before the built-in ones.
     return sorted(variants, key=lambda variant: variant.name in BUILT_IN)
 
 
 def _checked(algorithm: str) -> str:
+    """Return an algorithm's name, with a plug-in's path made absolute, or refuse an unknown name."""
     if plugin := split_plugin(algorithm):
         return f"{os.path.abspath(os.path.expanduser(plugin[0]))}:{plugin[1]}"
     if algorithm not in NAMES:
@@ -71,6 +77,7 @@ def _checked(algorithm: str) -> str:
 
 
 def folder_name(algorithm: str, taken: set[str]) -> str:
+    """Return a folder name for an algorithm. A plug-in gets one that is not yet in `taken`, and is added."""
     plugin = split_plugin(algorithm)
     if plugin is None:
         return algorithm
@@ -95,7 +102,7 @@ def run_comparison(
         comparison = _compare_remotely(cluster, variants, world, folder, progress)
     else:
         comparison = compare_plans(variants, world.constellation, folder, progress)
-    known_ms = np.fmin.reduce([one.one_way_ms for one in comparison.samples.values()])
+    known_ms = np.fmin.reduce([samples.one_way_ms for samples in comparison.samples.values()])
     bound = bound_samples(world, schedule, known_ms, progress)
     return replace(comparison, samples={**comparison.samples, BOUND: bound})
 
@@ -106,17 +113,17 @@ def compare_plans(
     folder: RunFolder | None = None,
     progress: Progress = no_progress,
 ) -> Comparison:
-    """Without the bound, and with no `folder`, without keeping the plans."""
+    """Plan and compare the variants, without the bound. The plans are saved only if `folder` is given."""
     world, _ = load_world(variants[0].scenario, constellation)
     demand = demand_matrix(world.scenario)
     samples, summaries, carried = {}, {}, {}
     for variant in variants:
-        report = named_progress(progress, variant.name)
-        timeline = make_timeline(variant.scenario, constellation=constellation, progress=report)
+        variant_progress = named_progress(progress, variant.name)
+        timeline = make_timeline(variant.scenario, constellation=constellation, progress=variant_progress)
         samples[variant.name] = samples_of(timeline)
         summaries[variant.name] = _save(timeline, variant, folder) if folder else plan_summary(timeline)
         if demand:
-            carried[variant.name] = carry(timeline, demand, report)
+            carried[variant.name] = carry(timeline, demand, variant_progress)
     return Comparison(world, samples, summaries, demand, carried)
 
 
@@ -127,7 +134,9 @@ class _RemotePlan(NamedTuple):
     summary: Summary
     carried: dict[str, Carried]
     files: dict[str, str | bytes]
-    """Its run folder. Text can name an input, whose path there must be put back."""
+    """The files of the run folder. The summary is sent as text, so that the paths of inputs in it are changed
+    back from the remote machine's to this one's.
+    """
 
 
 def _compare_remotely(
@@ -140,13 +149,13 @@ def _compare_remotely(
         scenario.loaded_models.clear()
         jobs.append((Variant(variant.name, scenario), world.constellation))
     progress("Planning on the cluster", 0, len(jobs))
-    for place, plan in run_remotely(cluster, _plan_there, jobs, lambda job: input_files(job[0].scenario)):
+    for index, plan in run_remotely(cluster, _plan_on_worker, jobs, lambda job: input_files(job[0].scenario)):
         for name, content in plan.files.items():
             folder.write_bytes(name, content.encode() if isinstance(content, str) else content)
         (folder.path / "summary.json").unlink(missing_ok=True)
-        plans[place] = plan._replace(files={})
+        plans[index] = plan._replace(files={})
         progress("Planning on the cluster", len(plans), len(jobs))
-    named = {variant.name: plans[place] for place, variant in enumerate(variants)}
+    named = {variant.name: plans[index] for index, variant in enumerate(variants)}
     return Comparison(
         world,
         {name: plan.samples for name, plan in named.items()},
@@ -156,10 +165,10 @@ def _compare_remotely(
     )
 
 
-def _plan_there(job: tuple[Variant, Constellation]) -> _RemotePlan:
+def _plan_on_worker(job: tuple[Variant, Constellation]) -> _RemotePlan:
     variant, constellation = job
     with tempfile.TemporaryDirectory(prefix="spacenet-plan-") as scratch:
-        done = compare_plans([variant], constellation, RunFolder(Path(scratch), []))
+        comparison = compare_plans([variant], constellation, RunFolder(Path(scratch), []))
         files = {
             path.relative_to(scratch).as_posix(): path.read_bytes().decode()
             if path.name == "summary.json"
@@ -167,7 +176,9 @@ def _plan_there(job: tuple[Variant, Constellation]) -> _RemotePlan:
             for path in Path(scratch).rglob("*")
             if path.is_file()
         }
-    return _RemotePlan(done.samples[variant.name], done.summaries[variant.name], done.carried, files)
+    return _RemotePlan(
+        comparison.samples[variant.name], comparison.summaries[variant.name], comparison.carried, files
+    )
 
 
 def named_progress(progress: Progress, name: str) -> Progress:
@@ -176,20 +187,23 @@ def named_progress(progress: Progress, name: str) -> Progress:
 
 def _save(timeline: Timeline, variant: Variant, parent: RunFolder) -> Summary:
     summary = write_plan(RunFolder.claim(parent.path / variant.name, variant.name), timeline)
-    # The empty file that claimed the parent would make it look like a run. Its first result now holds it.
+    # The empty file that claimed the parent would make it look like a run. The parent now holds a result,
+    # which keeps other runs out.
     (parent.path / "summary.json").unlink(missing_ok=True)
     return summary
 
 
 def bound_samples(world: World, schedule: Schedule, known_ms: Floats, progress: Progress) -> PathSamples:
-    """The least delay that any topology could give: every feasible link at once, with no limit on ports.
+    """Return the paths of least delay that any topology could give.
 
-    `known_ms` is the delay of some path for each step and flow, or NaN. It only saves time.
+    They may use every feasible link at once, with no limit on ports. `known_ms` is the delay of some path for
+    each step and flow, or NaN. It only saves time.
     """
     # Under another cost the cheapest path is not the quickest, and would bound nothing.
     emulation = world.scenario.emulation.model_copy(update={"cost": "delay"})
     world = World(world.scenario.model_copy(update={"emulation": emulation}), world.constellation)
-    samples, attached = PathSamples(world), NO_LINKS
+    samples = PathSamples(world)
+    attached = NO_LINKS
     for step, time_s in enumerate(world.times_s):
         position_km, conditions = world.position_km(step), schedule.at(time_s)
         pairs, _ = feasible_pairs(
@@ -204,7 +218,10 @@ def bound_samples(world: World, schedule: Schedule, known_ms: Floats, progress: 
 
 
 def _within_reach_km(world: World, step: int, position_km: Floats, known_ms: Floats) -> Floats:
-    """Positions, with NaN for each satellite too far off course to be on a path as quick as the known one."""
+    """Return the satellites' positions, with NaN for each that cannot be on a quickest path.
+
+    A satellite is ruled out if, for every flow, going straight through it is slower than the known path.
+    """
     satellite_km = position_km[: world.nodes.satellites]
     if len(world.flows) > _MOST_FLOWS_TO_PRUNE or world.segment:
         return satellite_km

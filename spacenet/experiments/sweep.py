@@ -1,4 +1,7 @@
-"""A sweep: one comparison for each combination of some keys' values, and what is the same run as before."""
+"""Lays out a sweep, which is one comparison for each combination of the values of some keys.
+
+Each point has a digest of its inputs, by which a point that has been run before is recognised.
+"""
 
 import hashlib
 import json
@@ -40,7 +43,7 @@ class Axis:
     key: str
     values: list[Any]
     is_repeat: bool
-    """Whether its values are samples of one experiment, to be averaged."""
+    """Whether the values are samples of one experiment, whose results are averaged."""
 
     @classmethod
     def parse(cls, text: str, *, is_repeat: bool) -> "Axis":
@@ -63,7 +66,7 @@ class SweepPoint:
     variants: list[Variant]
     constellation: Constellation
     digest: str
-    """Of all that its results depend on."""
+    """A hash of everything that the point's results depend on."""
 
     @property
     def label(self) -> str:
@@ -80,7 +83,7 @@ def sweep_points(
     axes: Sequence[Axis],
     algorithms: Sequence[str] | None,
 ) -> list[SweepPoint]:
-    """Every point is checked before any is run."""
+    """Load and check every point of a sweep, so that a bad one is refused before any is run."""
     keys = [axis.key for axis in axes]
     if len(set(keys)) < len(keys):
         raise InputError(f"{max(keys, key=keys.count)} is swept twice. Give all its values in one list.")
@@ -88,7 +91,8 @@ def sweep_points(
         raise InputError(
             f"The sweep has {count:,} points, past the limit of {_MOST_POINTS:,}. Give fewer values."
         )
-    loader, points = _PointLoader(source, overrides, algorithms), []
+    loader = _PointLoader(source, overrides, algorithms)
+    points = []
     for values in product(*(axis.values for axis in axes)):
         points.append(loader.point(dict(zip(keys, values, strict=True))))
     _check_distinct(points, [axis.key for axis in axes if not axis.is_repeat])
@@ -101,18 +105,20 @@ class _PointLoader:
     def __init__(
         self, source: str | os.PathLike[str], overrides: Mapping[str, Any], algorithms: Sequence[str] | None
     ) -> None:
-        self._source, self._overrides, self._algorithms = source, overrides, algorithms
+        self._source = source
+        self._overrides = overrides
+        self._algorithms = algorithms
         self._constellations: dict[str, Constellation] = {}
         self._first: Scenario | None = None
 
     def point(self, values: dict[str, Any]) -> SweepPoint:
         is_offset = str(values.get("start")).startswith("+")
-        own = {key: value for key, value in values.items() if not (is_offset and key == "start")}
-        kept = {key: value for key, value in self._overrides.items() if key not in own}
-        scenario = load_scenario(self._source, {**kept, **own})
+        swept = {key: value for key, value in values.items() if not (is_offset and key == "start")}
+        fixed = {key: value for key, value in self._overrides.items() if key not in swept}
+        scenario = load_scenario(self._source, {**fixed, **swept})
         self._first = self._first or scenario
         # `start: now` must be one instant for the whole sweep.
-        start = scenario.start if "start" in own else self._first.start
+        start = scenario.start if "start" in swept else self._first.start
         if is_offset:
             start = self._constellation(scenario, start).start + _offset(values["start"])
         constellation = self._constellation(scenario, start)
@@ -139,6 +145,7 @@ def _offset(text: str) -> timedelta:
 
 
 def _cell(scenario: Scenario, key: str, given: Any) -> Cell:
+    """Return a swept key's value for the tables: as loaded if it is a number or a time, and else as given."""
     value: Any = scenario
     for part in key.split("."):
         if isinstance(value, BaseModel):
@@ -163,12 +170,12 @@ def _digest(variants: Sequence[Variant], constellation: Constellation) -> str:
 
 
 def _check_distinct(points: Sequence[SweepPoint], varied: Sequence[str]) -> None:
-    """The same run counted twice would narrow a confidence interval for nothing."""
+    """Refuse repeats that are the same run, which would falsely narrow a confidence interval."""
     seen: dict[tuple[Cell, ...], SweepPoint] = {}
     for point in points:
-        other = seen.setdefault((point.digest, *(point.cells[key] for key in varied)), point)
-        if other is not point:
+        earlier = seen.setdefault((point.digest, *(point.cells[key] for key in varied)), point)
+        if earlier is not point:
             raise InputError(
-                f"The points ({other.label}) and ({point.label}) are the same run. Remove one. "
+                f"The points ({earlier.label}) and ({point.label}) are the same run. Remove one. "
                 "constellation.select.seed acts only with constellation.select.count."
             )

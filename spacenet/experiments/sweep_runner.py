@@ -1,4 +1,4 @@
-"""Runs a sweep's points on every core, and keeps each as it ends, so that an interrupted sweep carries on."""
+"""Runs a sweep's points on every core, and saves each as it ends, so that a sweep can be resumed."""
 
 import contextlib
 import json
@@ -28,7 +28,7 @@ def is_sweep(path: Path) -> bool:
 
 
 def open_sweep(out: Path | None, name: str) -> RunFolder:
-    """A new or empty folder, or that of an earlier sweep."""
+    """Claim a new or empty folder for a sweep, or reopen the folder of an earlier sweep."""
     if out is not None and is_sweep(out):
         # A sweep that was killed may have left part of a file.
         for partial in (*out.glob("*.partial"), *out.glob(f"{POINTS_FOLDER}/*.partial")):
@@ -42,7 +42,7 @@ def open_sweep(out: Path | None, name: str) -> RunFolder:
 
 
 def kept_records(points: Sequence[SweepPoint], folder: RunFolder) -> dict[str, Record]:
-    """By digest. A file that is damaged counts as not run."""
+    """Return the saved record of each point that has one, by digest. A damaged file counts as not run."""
     records = {}
     for point in points:
         with contextlib.suppress(OSError, ValueError):
@@ -59,27 +59,30 @@ def run_points(
     progress: Progress,
     cluster: PlanRunner | None = None,
 ) -> list[Record]:
-    """The record of each point, as comparison.json would hold it but for the bound."""
+    """Run the points that have no saved record, and return the record of every point.
+
+    A record is what comparison.json would hold, without the bound.
+    """
     records = kept_records(points, folder)
     waiting = list({point.digest: point for point in points if point.digest not in records}.values())
     if waiting:
         progress("Comparing", 0, len(waiting))
         results = (
-            run_remotely(cluster, _compare, waiting, _point_files) if cluster else _run_here(waiting, jobs)
+            run_remotely(cluster, _compare, waiting, _point_files) if cluster else _run_locally(waiting, jobs)
         )
         with contextlib.closing(results):
-            for done, (place, record) in enumerate(results, 1):
-                records[waiting[place].digest] = record
-                write_json(folder, _file(waiting[place]), record)
+            for done, (index, record) in enumerate(results, 1):
+                records[waiting[index].digest] = record
+                write_json(folder, _file(waiting[index]), record)
                 progress("Comparing", done, len(waiting))
     return [records[point.digest] for point in points]
 
 
-def _run_here(points: Sequence[SweepPoint], jobs: int | None) -> Generator[tuple[int, Record], None, None]:
+def _run_locally(points: Sequence[SweepPoint], jobs: int | None) -> Generator[tuple[int, Record], None, None]:
     with _workers(min(jobs or _cores(), len(points))) as pool:
-        places = {pool.submit(_compare, point): place for place, point in enumerate(points)}
-        for future in as_completed(places):
-            yield places[future], future.result()
+        index_of = {pool.submit(_compare, point): index for index, point in enumerate(points)}
+        for future in as_completed(index_of):
+            yield index_of[future], future.result()
 
 
 def _point_files(point: SweepPoint) -> list[Path]:
@@ -96,8 +99,9 @@ def _cores() -> int:
 
 @contextlib.contextmanager
 def _workers(count: int) -> Iterator[ProcessPoolExecutor]:
+    """Yield a pool of processes, and kill them on leaving, so that an interruption need not wait for them."""
     pool = process_pool(count)
-    others = set(multiprocessing.active_children())
+    earlier_children = set(multiprocessing.active_children())
     try:
         yield pool
     except BrokenProcessPool:
@@ -106,7 +110,7 @@ def _workers(count: int) -> Iterator[ProcessPoolExecutor]:
             "same --out and fewer --jobs."
         ) from None
     finally:
-        for worker in set(multiprocessing.active_children()) - others:
+        for worker in set(multiprocessing.active_children()) - earlier_children:
             worker.kill()
         pool.shutdown(cancel_futures=True)
 

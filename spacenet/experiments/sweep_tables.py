@@ -1,4 +1,4 @@
-"""A finished sweep: its tidy table, and each measure's mean and confidence interval over the repeats."""
+"""Tabulates a finished sweep: a row for each run, and means with confidence intervals over the repeats."""
 
 import math
 from collections import defaultdict
@@ -24,7 +24,7 @@ MAIN_MEASURES = ("one_way_ms", "partitioned_percent", "links_lost_per_hour", "ca
 
 
 class Estimate(NamedTuple):
-    """A mean over the repeats that have a value, and half the width of Student's interval round it."""
+    """A mean over the repeats that have a value, and the half-width of its Student's t interval."""
 
     mean: float | None
     half_width: float | None
@@ -62,7 +62,7 @@ class SweepResult:
 
     @cached_property
     def rows(self) -> list[Record]:
-        """One for each point and algorithm."""
+        """Return a row for each point and algorithm."""
         keys = ["algorithm", *(column.key for column in self.columns)]
         return [
             {**point.cells, **{key: row.get(key) for key in keys}}
@@ -72,8 +72,9 @@ class SweepResult:
 
     @cached_property
     def estimates(self) -> dict[tuple[tuple[Cell, ...], str], dict[str, Estimate]]:
-        """By the varied keys' values and the algorithm, and then by measure."""
-        groups, keys = defaultdict(list), [column.key for column in self.columns]
+        """Return the estimates by (values of the varied keys, algorithm), and then by measure."""
+        groups = defaultdict(list)
+        keys = [column.key for column in self.columns]
         for row in self.rows:
             groups[tuple(row[key] for key in self.varied), row["algorithm"]].append(row)
         return {
@@ -83,25 +84,27 @@ class SweepResult:
 
     @property
     def warnings(self) -> list[str]:
-        """Each once, with the first point that gave it unless all did."""
+        """Return each warning once. Unless every point gave it, it names the first point that did."""
         points = defaultdict(list)
         for point, record in zip(self.points, self.records, strict=True):
             for warning in record["warnings"]:
                 points[warning].append(point)
         return [
-            warning if len(some) == len(self.points) else f"With {some[0].label}: {warning}"
-            for warning, some in points.items()
+            warning if len(warned_points) == len(self.points) else f"With {warned_points[0].label}: {warning}"
+            for warning, warned_points in points.items()
         ]
 
 
 def write_sweep(sweep: SweepResult, folder: RunFolder, figures: list[Record]) -> None:
-    cells = ([text_cell(one) if isinstance(one, str) else one for one in row.values()] for row in sweep.rows)
+    cells = (
+        [text_cell(cell) if isinstance(cell, str) else cell for cell in row.values()] for row in sweep.rows
+    )
     folder.write("sweep.csv", csv_text([list(map(text_cell, sweep.rows[0])), *cells]))
     folder.write("sweep.txt", _as_text(sweep))
     means = [
         dict(zip(sweep.varied, values, strict=True), algorithm=name)
-        | {key: one._asdict() for key, one in own.items()}
-        for (values, name), own in sweep.estimates.items()
+        | {key: estimate._asdict() for key, estimate in estimates.items()}
+        for (values, name), estimates in sweep.estimates.items()
     ]
     record = {
         "format": 1,
@@ -117,16 +120,16 @@ def write_sweep(sweep: SweepResult, folder: RunFolder, figures: list[Record]) ->
 
 
 def _as_text(sweep: SweepResult) -> str:
-    columns, repeats = (
-        sweep.main_columns,
-        math.prod(len(axis.values) for axis in sweep.axes if axis.is_repeat),
-    )
+    columns = sweep.main_columns
+    repeats = math.prod(len(axis.values) for axis in sweep.axes if axis.is_repeat)
     rows = [
         ["algorithm", *sweep.varied, *(column.title for column in columns)],
         ["", *("" for _ in sweep.varied), *(column.unit for column in columns)],
     ]
-    for (values, name), own in sorted(sweep.estimates.items(), key=lambda item: item[0][1]):
-        rows.append([name, *map(str, values), *(_text(own[one.key], one, repeats) for one in columns)])
+    for (values, name), estimates in sorted(sweep.estimates.items(), key=lambda item: item[0][1]):
+        rows.append(
+            [name, *map(str, values), *(_text(estimates[column.key], column, repeats) for column in columns)]
+        )
     legend = (
         f"Means over {repeats} repeats, ± their {CONFIDENCE:.0%} confidence intervals."
         if repeats > 1
@@ -136,7 +139,7 @@ def _as_text(sweep: SweepResult) -> str:
 
 
 def _text(estimate: Estimate, column: Column, repeats: int) -> str:
-    known = [f"{one:,.{column.decimals}f}" for one in estimate[:2] if one is not None]
+    known = [f"{value:,.{column.decimals}f}" for value in estimate[:2] if value is not None]
     return (" ± ".join(known) or "-") + (
         f" (of {estimate.repeats})" if 0 < estimate.repeats < repeats else ""
     )

@@ -1,1 +1,1 @@
-"""Comparison tables, figures, the HTML page and exports, all made from run folders."""
+"""Makes figures, the HTML report page and exports from run folders."""

@@ -1,4 +1,4 @@
-"""A recording of a real link, laid over one flow of a run, and the errors between them."""
+"""Lays a recording of a real link over one flow of a run, and computes the errors between the two."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,8 +30,8 @@ from spacenet.scenario.schema import Flow
 Figures = dict[str, float | None]
 
 LEAST_REPLIES = 20
-"""With fewer, the 95th percentile is merely the slowest probe."""
-_MOST_RATE_STEPS = 600  # Each takes some milliseconds on a large constellation.
+"""With fewer replies than this, the 95th percentile is merely the slowest probe."""
+_MOST_RATE_STEPS = 600  # Rebuilding a step takes some milliseconds on a large constellation.
 _LABELS = {
     "samples": "Samples",
     "median": "Median",
@@ -47,7 +47,7 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class Samples(Rows):
-    """Values on the run's clock. NaN is a lost probe."""
+    """A series of values, timed by the run's clock. NaN is a lost probe."""
 
     value: Floats
 
@@ -57,40 +57,41 @@ class Samples(Rows):
 
     @property
     def quantiles(self) -> Floats:
-        """At `SHARES`."""
+        """Return the quantile of the known values at each of `SHARES`."""
         return np.quantile(self.known, SHARES)
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """One thing that both the run and the trace have: the round trip, or the rate one way."""
+    """Something that both the run and the trace measure: the round trip, or the rate in one direction."""
 
     key: str
     title: str
     unit: str
     run_label: str
-    """Where the run's values come from."""
+    """The source of the run's values, such as "Emulated" or "Planned"."""
     run: Samples
     trace: Samples
     meanwhile: Samples
-    """The part of the trace that lies over the run."""
+    """The part of the trace that falls within the run's time."""
 
     @property
     def ceiling(self) -> float:
-        """A top for the axes, so that one stray probe does not flatten the rest."""
-        return 1.1 * max(float(np.quantile(one.known, 0.999)) for one in (self.run, self.trace)) or 1.0
+        """Return an upper limit for the axes, so that one stray probe does not flatten the rest."""
+        return (
+            1.1 * max(float(np.quantile(samples.known, 0.999)) for samples in (self.run, self.trace)) or 1.0
+        )
 
     @property
     def span(self) -> tuple[float, float]:
-        """For the axis of the distribution."""
-        least = min(float(one.known.min()) for one in (self.run, self.trace))
-        return 0.9 * least, 1.1 * max(
-            float(np.quantile(one.known, 0.99)) for one in (self.run, self.trace)
-        ) or 1.0
+        """Return the limits of the distribution's axis."""
+        least = min(float(samples.known.min()) for samples in (self.run, self.trace))
+        p99 = max(float(np.quantile(samples.known, 0.99)) for samples in (self.run, self.trace))
+        return 0.9 * least, 1.1 * p99 or 1.0
 
 
 class Overlay:
-    """What `report --against` shows."""
+    """A recording compared with one flow of a run, as `spacenet report --against` shows it."""
 
     def __init__(self, inputs: ReportInputs, path: Path) -> None:
         if inputs.ranking:
@@ -99,9 +100,11 @@ class Overlay:
             )
         if inputs.flow is None:
             raise InputError("--against needs a flow, and the run has none. Plan it with `flows`.")
-        self.name, self.flow = path.name, inputs.flow
+        self.name = path.name
+        self.flow = inputs.flow
         self.notes: list[str] = []
-        self._run, self._start_unix_s = inputs.runs[0], inputs.runs[0].world.constellation.start.timestamp()
+        self._run = inputs.runs[0]
+        self._start_unix_s = self._run.world.constellation.start.timestamp()
         access = self._run.world.scenario.access
         has_slots = bool(access.hold_ms or access.level_ms)
         self._slot_s = access.slot_s if has_slots else STARLINK_SLOT_S
@@ -112,34 +115,44 @@ class Overlay:
 
     @cached_property
     def record(self) -> dict[str, Any]:
-        """The content of against.json. An error is the run's figure less the trace's."""
+        """Return the content of against.json. An error is the run's figure minus the trace's."""
         record = {
             "trace": self.name,
             "source": self.flow[0],
             "destination": self.flow[1],
             "notes": self.notes,
         }
-        return {**record, **{one.key: self._compared(one) for one in self.quantities}}
+        return {**record, **{quantity.key: self._compared(quantity) for quantity in self.quantities}}
 
     @property
     def has_meanwhile(self) -> bool:
-        return any("trace_meanwhile" in self.record[one.key] for one in self.quantities)
+        return any("trace_meanwhile" in self.record[quantity.key] for quantity in self.quantities)
 
     def table(self, quantity: Quantity) -> list[list[str]]:
-        """With its header first."""
-        found = self.record[quantity.key]
-        columns = {quantity.run_label: found["run"], "Trace": found["trace"], "Error": found["error"]}
-        if "trace_meanwhile" in found:
-            columns |= {"Trace meanwhile": found["trace_meanwhile"], "Error then": found["error_meanwhile"]}
+        """Return the table that compares one quantity, as text cells with the header row first."""
+        compared = self.record[quantity.key]
+        columns = {
+            quantity.run_label: compared["run"],
+            "Trace": compared["trace"],
+            "Error": compared["error"],
+        }
+        if "trace_meanwhile" in compared:
+            columns |= {
+                "Trace meanwhile": compared["trace_meanwhile"],
+                "Error then": compared["error_meanwhile"],
+            }
         rows = [
             [label, *(_cell(key, figures, title) for title, figures in columns.items())]
             for key, label in _LABELS.items()
-            if key in found["run"] or key in found["error"]
+            if key in compared["run"] or key in compared["error"]
         ]
         return [[f"{quantity.title} ({quantity.unit})", *columns], *rows]
 
     def _trace_start_s(self) -> float:
-        """When the trace begins, on the run's clock. One from another time moves by whole slots."""
+        """Return when the trace begins, on the run's clock.
+
+        A trace that was made at another time is moved by whole slots, so that the slot boundaries line up.
+        """
         recording, start = self._recording, self._run.world.constellation.start
         if recording.start_unix_s is None:
             self.notes.append("The trace has no date, so it starts with the run, and its slots are unknown")
@@ -152,7 +165,7 @@ class Overlay:
             f"The trace began at {began}, and is not of the run's time. It is moved by whole slots of "
             f"{words.span(self._slot_s)}, so only the boundaries and the distributions can agree"
         )
-        # It begins just before the run, unless it is too short to spare a slot.
+        # The trace is made to begin just before the run, unless it is too short to spare a slot.
         return after_s % self._slot_s - self._slot_s * (recording.duration_s > 2 * self._slot_s)
 
     def _is_in_run(self, time_s: Floats) -> Bools:
@@ -183,6 +196,7 @@ class Overlay:
             yield self._quantity(("rtt_ms", "Round trip", "ms"), label, probes, trace)
 
     def _probes(self) -> tuple[str, Samples]:
+        """Return a label and the run's best round trips: emulated, else expected, else planned."""
         run, flow = self._run, self.flow
         if len(pings := run.pings.get(flow, NO_PROBES)):
             idle = outside_transfers(pings, run)
@@ -203,34 +217,36 @@ class Overlay:
         stations, (source, destination) = self._run.world.scenario.stations, self.flow
         is_terminal = [name in stations and stations[name].role == "terminal" for name in self.flow]
         up = (destination, source) if is_terminal == [False, True] else self.flow
-        ways = (("down", self._recording.down, (up[1], up[0])), ("up", self._recording.up, up))
-        for name, way, ends in ways:
-            if way.rate_mbps is not None:
+        directions = (("down", self._recording.down, (up[1], up[0])), ("up", self._recording.up, up))
+        for name, recorded, ends in directions:
+            if recorded.rate_mbps is not None:
                 iperf = self._run.iperf.get(ends, NO_SECONDS)
                 run = Samples(iperf.time_s, iperf.mbps) if len(iperf) else self._planned_rates[ends]
                 names = (f"{name}_mbps", f"Rate {name}, to {ends[1]}", "Mbit/s")
-                trace = _each_second(Samples(self._trace_s, way.rate_mbps))
+                trace = _each_second(Samples(self._trace_s, recorded.rate_mbps))
                 yield self._quantity(names, "iperf3" if len(iperf) else "Planned", run, trace)
 
     @cached_property
     def _planned_rates(self) -> dict[Flow, Samples]:
-        """The slowest link of the path, each way. 0 where there is no path."""
+        """Return the rate of the path's slowest link in each direction. It is 0 where there is no path."""
         run, world, flow = self._run, self._run.world, self.flow
         steps = np.arange(0, len(world.times_s), -(-len(world.times_s) // _MOST_RATE_STEPS))
-        paths, rates_mbps = run.paths([flow])[flow].paths, np.zeros((len(steps), 2))
+        paths = run.paths([flow])[flow].paths
+        rates_mbps = np.zeros((len(steps), 2))
         for row, step in enumerate(steps.tolist()):
             if nodes := world.with_ends(paths[step], world.scenario.flow_pairs.index(flow)):
                 hops, links = np.array(list(pairwise(nodes))), run.links(step)
                 keys = link_keys(np.sort(hops, axis=1))
                 hop_mbps = links.rate_mbps[(link_keys(links.ends) == keys[:, None]).argmax(axis=1)]
                 rates_mbps[row] = np.where(hops[:, :1] < hops[:, 1:], hop_mbps, hop_mbps[:, ::-1]).min(axis=0)
-        ahead, back = (Samples(world.times_s[steps], one) for one in rates_mbps.T)
-        return {flow: ahead, (flow[1], flow[0]): back}
+        forward, reverse = (Samples(world.times_s[steps], mbps) for mbps in rates_mbps.T)
+        return {flow: forward, (flow[1], flow[0]): reverse}
 
     def _compared(self, quantity: Quantity) -> dict[str, Any]:
+        """Return one quantity's entry in against.json: the run's figures, the trace's, and the errors."""
         recording, is_rtt = self._recording, quantity.key == "rtt_ms"
         run = self._figures(quantity.run, is_rtt, is_dated=True)
-        found: dict[str, Any] = {"run_from": quantity.run_label.lower(), "run": run}
+        compared: dict[str, Any] = {"run_from": quantity.run_label.lower(), "run": run}
         parts = {"": (quantity.trace, recording)}
         if LEAST_REPLIES <= len(quantity.meanwhile.known) < 0.9 * len(quantity.trace.known):
             parts["_meanwhile"] = (quantity.meanwhile, recording.only(self._is_in_run(self._trace_s)))
@@ -238,10 +254,10 @@ class Overlay:
             trace = self._figures(samples, is_rtt, is_dated=recording.start_unix_s is not None)
             if is_rtt:
                 trace["loss_percent"] = None if part.loss is None else round(100 * part.loss, 3)
-            errors = {key: _less(value, trace[key]) for key, value in run.items() if key != "samples"}
+            errors = {key: _difference(value, trace[key]) for key, value in run.items() if key != "samples"}
             errors["w1"] = round(w1_ms(quantity.run.value, samples.value), 3)
-            found |= {f"trace{suffix}": trace, f"error{suffix}": errors}
-        return found
+            compared |= {f"trace{suffix}": trace, f"error{suffix}": errors}
+        return compared
 
     def _figures(self, samples: Samples, is_rtt: bool, *, is_dated: bool) -> Figures:
         percentiles = np.percentile(samples.known, [50, 5, 95]).tolist()
@@ -260,13 +276,13 @@ class Overlay:
 
 
 def _each_second(rates: Samples) -> Samples:
-    """A run's rates are means over a second, and shorter means would spread more."""
+    """Average rates over each second, as a run does. Means over shorter times would spread more."""
     rates = rates.only(~np.isnan(rates.value))
-    seconds, which = np.unique(np.floor(rates.time_s + 1e-6), return_inverse=True)
-    return Samples(seconds, np.bincount(which, rates.value) / np.bincount(which))
+    seconds, second_index = np.unique(np.floor(rates.time_s + 1e-6), return_inverse=True)
+    return Samples(seconds, np.bincount(second_index, rates.value) / np.bincount(second_index))
 
 
-def _less(run: float | None, trace: float | None) -> float | None:
+def _difference(run: float | None, trace: float | None) -> float | None:
     return None if run is None or trace is None else round(run - trace, 3)
 
 

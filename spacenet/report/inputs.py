@@ -47,29 +47,32 @@ class _ComparisonRecord(CommonSummary):
 
 
 class Ranking:
-    """The folder that `compare` wrote, open for reading."""
+    """The folder of a comparison of algorithms, open for reading."""
 
     def __init__(self, path: Path) -> None:
         self.record = read_record(path / RECORD_FILE, FORMAT, _ComparisonRecord)
         self.runs = [Run(path / row["folder"]) for row in self.record["algorithms"] if row["folder"]]
-        """Best first."""
+        """The run of each algorithm, with the best first."""
         if not self.runs:
             raise damaged(path / RECORD_FILE, "names no run folder")
 
     @cached_property
     def delay_quantiles_ms(self) -> list[Floats]:
-        """Each run's one-way delay at `SHARES`, over the ranking's samples: those in which all have a path.
+        """Return each run's one-way delay at `SHARES`, over the samples in which all runs have a path.
 
         As in the ranking, a run that never has a path has no figures, and takes no samples from the others.
         """
         delays_ms = [run.delays_ms() for run in self.runs]
         routed = [mask for mask in map(np.isfinite, delays_ms) if mask.any()]
         common = np.logical_and.reduce(routed)
-        used = [one[common & np.isfinite(one)] for one in delays_ms]
-        return [np.quantile(one, SHARES) if len(one) else one for one in used]
+        common_ms = [run_ms[common & np.isfinite(run_ms)] for run_ms in delays_ms]
+        return [np.quantile(run_ms, SHARES) if len(run_ms) else run_ms for run_ms in common_ms]
 
     def repeat_command(self) -> str:
-        """It starts from the scenario of the `file` run if there is one, since no other names that file."""
+        """Return the command that repeats the comparison.
+
+        It starts from the scenario of the `file` run if there is one, since no other names the file of links.
+        """
         names = [_algorithm(run) for run in self.runs]
         base = self.runs[names.index("file") if "file" in names else 0]
         words = ["spacenet", "compare", str(base.path / "scenario.yaml"), "--algorithms", ",".join(names)]
@@ -77,13 +80,13 @@ class Ranking:
 
 
 def links_lost(run: Run) -> Ints:
-    """How many inter-satellite links have gone down, up to and including each step."""
+    """Return how many inter-satellite links have gone down, up to and including each step."""
     steps = len(run.world.times_s)
     return np.cumsum(np.bincount(run.isls.end, minlength=steps)[:steps])
 
 
 def _algorithm(run: Run) -> str:
-    """A plug-in is named by the copy of it that its run folder keeps."""
+    """Return the run's algorithm as `--algorithms` takes it. A plug-in is named by the folder's copy."""
     name = run.world.scenario.topology.algorithm
     plugin = split_plugin(name)
     return f"{run.path / 'algorithm' / Path(plugin[0]).name}:{plugin[1]}" if plugin else name
@@ -95,13 +98,13 @@ class ReportInputs:
 
     runs: list[Run]
     flow: Flow | None
-    """None only if the scenario has no flow."""
+    """The flow to show first, which is None only if the scenario has no flow."""
     time_s: float
     ranking: Ranking | None
 
 
 def routings_record(path: Path) -> Record | None:
-    """If the folder is a comparison of routings."""
+    """Return the folder's comparison.json if it compares routings, and otherwise None."""
     if not os.path.exists(path / RECORD_FILE):
         return None
     record = read_record(path / RECORD_FILE, FORMAT, CommonSummary)
@@ -121,7 +124,7 @@ def open_inputs(path: Path, flow: str | None = None, at: str | None = None) -> R
 
 
 def time_in_run_s(run: Run, text: str | None) -> float:
-    """`--at`: a time after the start, or a date and time."""
+    """Parse `--at`, which is a time after the start or a date and time, into seconds after the start."""
     if text is None:
         return 0.0
     start, duration_s = run.world.constellation.start, run.world.scenario.duration_s
@@ -145,7 +148,7 @@ def _find_flow(run: Run, text: str | None) -> Flow | None:
     if text is None:
         return flows[0] if flows else None
     by_name = {":".join(flow): flow for flow in flows}
-    found = by_name.get(text) or next((flow for flow in flows if ":".join(flow[::-1]) == text), None)
-    if found is None:
+    match = by_name.get(text) or next((flow for flow in flows if ":".join(flow[::-1]) == text), None)
+    if match is None:
         raise InputError(f"--flow {text}: the run has no such SOURCE:DESTINATION. {choices(text, by_name)}")
-    return found
+    return match

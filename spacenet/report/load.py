@@ -1,4 +1,4 @@
-"""Where packets waited and died, from traffic.csv, and how each iperf3 transfer went."""
+"""Finds in traffic.csv where packets queued and were dropped, and how each iperf3 transfer went."""
 
 import math
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from spacenet.results.reading import FlowPaths, Run
 from spacenet.scenario.schema import Flow
 
 LOAD_CLASSES = (0.01, 0.25, 0.5, 0.9)
-"""The least share of its rate that puts a link in each class of the maps. Less counts as idle."""
+"""The maps colour a link by the highest of these shares of its rate that it uses. Less is idle."""
 LEAST_QUEUE_MS = 1.0
-"""A shorter queue is a packet or two in passing."""
+"""A queue shorter than this is only a packet or two in passing."""
 CAUSES = {"queue": "Buffer full", "random": "Random loss", "down": "Link down"}
-"""The network's drops that belong to a link. Those for want of a route belong to a node."""
+"""These are the causes of the drops that a link counts. A drop for want of a route belongs to a node."""
 
 
 def load_labels() -> list[str]:
@@ -28,12 +28,13 @@ def load_labels() -> list[str]:
 
 
 def second_of(traffic: LinkTraffic) -> Ints:
-    """The second that each row covers, counted from 0."""
+    """Return the second of the run that each row covers, counted from 0."""
     ends_s = np.ceil(traffic.time_s).astype(np.int64)
     return np.maximum(ends_s - 1, 0)
 
 
 def is_busy(traffic: LinkTraffic) -> Bools:
+    """Return a mask of the rows that show some load, a queue or a drop."""
     dropped = traffic.dropped + traffic.dropped_emulator
     return (traffic.load >= LOAD_CLASSES[0]) | (traffic.queue_ms >= LEAST_QUEUE_MS) | (dropped > 0)
 
@@ -43,41 +44,42 @@ def direction_keys(traffic: LinkTraffic) -> Ints:
 
 
 def greatest_of_each(values: Floats, *groups: Ints) -> Ints:
-    """For each distinct combination of `groups`, in their order, the row with the greatest value."""
+    """Return the row with the greatest value for each combination of `groups`, in sorted order."""
     order = np.lexsort((-values, *groups[::-1]))
     return order[np.diff(np.array(groups)[:, order], prepend=-1).any(axis=0)]
 
 
 def bottleneck_queues(run: Run, flow: Flow, paths: FlowPaths) -> tuple[LinkTraffic, LinkTraffic]:
-    """For each second, the row with the longest queue on the flow's planned path: forward, then back.
+    """Return, for each second, the row with the longest queue on the flow's planned path.
 
-    Where nothing waits, it is the row of the most loaded link.
+    The first table is for the forward direction, and the second for the reverse. In a second with no queue,
+    the row is that of the most loaded link.
     """
     traffic, world = run.traffic, run.world
     index = world.scenario.flow_pairs.index(flow)
-    numbers = {path: number for number, path in enumerate(dict.fromkeys(paths.paths))}
-    path_of_step = np.array([numbers[path] for path in paths.paths])
+    path_numbers = {path: number for number, path in enumerate(dict.fromkeys(paths.paths))}
+    path_of_step = np.array([path_numbers[path] for path in paths.paths])
     # A queue is read as its second ends, when the next step may just have begun.
     steps = np.searchsorted(world.times_s, traffic.time_s) - 1
     path_of_row, keys = path_of_step[np.maximum(steps, 0)], direction_keys(traffic)
     order = np.argsort(path_of_row, kind="stable")
-    rows_of_path = np.split(order, np.searchsorted(path_of_row[order], np.arange(1, len(numbers))))
+    rows_of_path = np.split(order, np.searchsorted(path_of_row[order], np.arange(1, len(path_numbers))))
 
-    def longest(way: int) -> LinkTraffic:
+    def longest(direction: int) -> LinkTraffic:
         on_path = np.zeros(len(traffic), bool)
-        for path, rows in zip(numbers, rows_of_path, strict=True):
+        for path, rows in zip(path_numbers, rows_of_path, strict=True):
             if path and len(rows):
-                hops = np.array(list(pairwise(world.with_ends(path, index)[::way])))
+                hops = np.array(list(pairwise(world.with_ends(path, index)[::direction])))
                 on_path[rows] = np.isin(keys[rows], link_keys(hops))
-        found = traffic.only(on_path)
-        found = found.only(np.argsort(-found.load, kind="stable"))
-        return found.only(greatest_of_each(found.queue_ms, second_of(found)))
+        path_traffic = traffic.only(on_path)
+        path_traffic = path_traffic.only(np.argsort(-path_traffic.load, kind="stable"))
+        return path_traffic.only(greatest_of_each(path_traffic.queue_ms, second_of(path_traffic)))
 
     return longest(1), longest(-1)
 
 
 def buffer_ms(run: Run, flow: Flow, rate_mbps: Floats) -> Floats:
-    """How long a full buffer takes to empty. On a terminal's flow, that is the terminal's."""
+    """Return how long a full buffer takes to empty. A terminal's flow uses the terminal's buffer."""
     scenario = run.world.scenario
     settings = (
         terminal_queue(scenario) if set(flow) & set(scenario.with_role("terminal")) else scenario.emulation
@@ -87,7 +89,7 @@ def buffer_ms(run: Run, flow: Flow, rate_mbps: Floats) -> Floats:
 
 
 def drops_each_second(traffic: LinkTraffic) -> dict[str, Floats]:
-    """On all links together, by cause, with the emulator's own last."""
+    """Return the drops in each second on all links together, by cause, with the emulator's last."""
     seconds = second_of(traffic)
     return {
         cause: np.bincount(seconds, np.nan_to_num(getattr(traffic, f"dropped_{cause}"))).astype(float)
@@ -96,7 +98,10 @@ def drops_each_second(traffic: LinkTraffic) -> dict[str, Floats]:
 
 
 def total_drops(run: Run) -> dict[str, int] | None:
-    """By cause. None if they were not counted; no `no_route` until the run has ended."""
+    """Return the run's drops by cause, or None if they were not counted.
+
+    The cause `no_route` is known only once the run has ended.
+    """
     emulation = run.emulation or {}
     if emulation.get("ended") and emulation.get("drops"):
         return dict(emulation["drops"])
@@ -113,9 +118,11 @@ class TransferOutcome:
     at_s: float
     protocol: str
     status: str
-    """`complete`, `cut-short` or `not-run`; or `unfinished` or `not-started` until the run has ended."""
+    """This is `complete`, `cut-short` or `not-run`. Until the run has ended, the last two are `unfinished`
+    and `not-started` instead.
+    """
     seconds: int
-    """How many it has a row for."""
+    """The number of the transfer's seconds that have a row in iperf.csv."""
     planned_s: float
     mbps: float | None
     predicted_mbps: float | None
@@ -129,47 +136,49 @@ class TransferOutcome:
 def transfer_outcomes(run: Run) -> list[TransferOutcome]:
     if run.emulation is None:
         return []
-    stated = [entry for flow in run.summary["flows"] for entry in flow.get("iperf") or ()]
+    summary_entries = [entry for flow in run.summary["flows"] for entry in flow.get("iperf") or ()]
     outcomes, rows_left = [], dict(run.iperf)
     # A transfer that starts late runs on past its time, but never into the next between the same nodes.
-    for entry in sorted(stated or _planned_entries(run), key=lambda entry: entry["at_s"])[::-1]:
+    for entry in sorted(summary_entries or _planned_entries(run), key=lambda entry: entry["at_s"])[::-1]:
         flow = entry["source"], entry["destination"]
         rows = rows_left.get(flow, NO_SECONDS)
-        is_its_own = rows.time_s > entry["at_s"] - 1e-3
-        outcomes.append(_outcome(run, entry, rows.only(is_its_own)))
-        rows_left[flow] = rows.only(~is_its_own)
+        is_this_transfer = rows.time_s > entry["at_s"] - 1e-3
+        outcomes.append(_outcome(run, entry, rows.only(is_this_transfer)))
+        rows_left[flow] = rows.only(~is_this_transfer)
     return outcomes[::-1]
 
 
 def _planned_entries(run: Run) -> list[dict[str, Any]]:
-    """A live or killed run has no transfers in its summary."""
+    """Return entries for the scenario's transfers, since a live or killed run's summary has none."""
     scenario = run.world.scenario
     return [
         {
-            **dict(zip(("source", "destination"), sender_and_receiver(scenario, one), strict=True)),
-            "at_s": one.at_s,
-            "planned_s": math.floor(one.settings.duration_s + 1e-9),
-            "protocol": one.settings.protocol,
-            "congestion": one.settings.congestion_control,
+            **dict(zip(("source", "destination"), sender_and_receiver(scenario, transfer), strict=True)),
+            "at_s": transfer.at_s,
+            "planned_s": math.floor(transfer.settings.duration_s + 1e-9),
+            "protocol": transfer.settings.protocol,
+            "congestion": transfer.settings.congestion_control,
         }
-        for one in planned_transfers(scenario)
+        for transfer in planned_transfers(scenario)
     ]
 
 
 def _outcome(run: Run, entry: dict[str, Any], rows: IperfSeconds) -> TransferOutcome:
-    """What the entry does not state, as in the folder of an earlier release, is worked out from the rows."""
+    """Return a transfer's outcome. A figure that its entry lacks, as in old folders, comes from the rows."""
     planned_s = entry.get("planned_s") or entry["duration_s"]
-    none, some = (
+    status_if_no_rows, status_if_partial = (
         ("not-run", "cut-short") if (run.emulation or {}).get("ended") else ("not-started", "unfinished")
     )
-    status = entry.get("status") or ("complete" if len(rows) >= planned_s else some if len(rows) else none)
+    status = entry.get("status") or (
+        "complete" if len(rows) >= planned_s else status_if_partial if len(rows) else status_if_no_rows
+    )
 
-    def figure(key: str, over_seconds: Any) -> float | None:
+    def figure(key: str, aggregate: Any) -> float | None:
         values = getattr(rows, key)
         known = values[~np.isnan(values)]
-        if status == none:
+        if status == status_if_no_rows:
             return None
-        return entry[key] if key in entry else float(over_seconds(known)) if len(known) else None
+        return entry[key] if key in entry else float(aggregate(known)) if len(known) else None
 
     return TransferOutcome(
         flow=(entry["source"], entry["destination"]),

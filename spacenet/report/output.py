@@ -1,4 +1,4 @@
-"""Writes reports and exports: whole or not at all, and owned by the user who called sudo."""
+"""Writes reports and exports. Each file is written whole or not at all, and belongs to sudo's caller."""
 
 import contextlib
 import os
@@ -14,10 +14,11 @@ _PAGE_MARK = b'<meta name="generator" content="SpaceNet'
 
 @contextlib.contextmanager
 def writing(what: object) -> Iterator[None]:
+    """Turn an OSError raised inside the block into a HostError that names what was being written."""
     try:
         yield
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. That is no fault to report.
+        # The reader, such as `head`, has closed the pipe. That is not an error to report.
         raise
     except OSError as error:
         raise HostError(f"Cannot write {what}: {error.strerror}. Give another --out.") from None
@@ -25,7 +26,7 @@ def writing(what: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A link at `path` is replaced, never written through."""
+    """Yield a file that replaces `path` once it is complete. A symbolic link there is never followed."""
     partial = path.parent / f".{path.name}.{os.getpid()}.partial"
     try:
         with writing(path):
@@ -40,7 +41,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_page(path: Path, html: str) -> None:
-    """An earlier report is replaced. Anything else is left alone."""
+    """Write the report page. An earlier report is replaced, but any other file is left alone."""
     if not _is_report(path):
         check_unused(path)
     with replacing(path) as file:
@@ -54,7 +55,7 @@ def write_folder(folder: Path, files: Mapping[str, str]) -> None:
 
 
 def check_unused(path: Path, *, folder: bool = False) -> None:
-    """Nothing is there, or only an empty file or folder of the kind wanted."""
+    """Check that `path` does not exist, or is an empty file or folder of the kind wanted."""
     with writing(path):
         if not path.exists():
             return

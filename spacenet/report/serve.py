@@ -22,10 +22,12 @@ class LivePage:
     """The page of a run that is going on. It reads the folder again only when its files have changed."""
 
     def __init__(self, path: Path, flow: str | None, at: str | None) -> None:
-        self._path, self._flow, self._at = path, flow, at
+        self._path = path
+        self._flow = flow
+        self._at = at
         self._lock = threading.Lock()
         self._stamps: Data = {}
-        self._read: tuple[ReportInputs, PagePlan, Data] | None = None
+        self._cached: tuple[ReportInputs, PagePlan, Data] | None = None
 
     def page(self) -> str:
         with self._lock:
@@ -41,20 +43,21 @@ class LivePage:
 
     def _current(self) -> tuple[ReportInputs, PagePlan, Data]:
         stamps = self._stamps_now()
-        if self._read is None or stamps != self._stamps:
+        if self._cached is None or stamps != self._stamps:
             inputs = open_inputs(self._path, self._flow, self._at)
             same_plan = stamps["plan"] == self._stamps.get("plan")
-            plan = self._read[1] if self._read and same_plan else make_plan(inputs)
-            if self._read and same_plan:
-                for run, earlier in zip(inputs.runs, self._read[0].runs, strict=True):
+            plan = self._cached[1] if self._cached and same_plan else make_plan(inputs)
+            if self._cached and same_plan:
+                for run, earlier in zip(inputs.runs, self._cached[0].runs, strict=True):
                     run.resume(earlier)
-            self._read, self._stamps = (inputs, plan, make_results(inputs, plan)), stamps
-        return self._read
+            self._cached, self._stamps = (inputs, plan, make_results(inputs, plan)), stamps
+        return self._cached
 
     def _stamps_now(self) -> Data:
         return {"plan": self._stamp(_PLAN_FILES), "results": self._stamp(_RESULT_FILES)}
 
     def _stamp(self, names: tuple[str, ...]) -> str:
+        """Return a short hash of the files' sizes and times, which changes whenever one of them does."""
         digest = hashlib.sha256()
         for name in names:
             try:
@@ -66,7 +69,7 @@ class LivePage:
 
 
 class ReportServer(socketserver.ThreadingTCPServer):
-    """Serves a `LivePage` on loopback. Not an HTTPServer, which looks up its own name in the DNS."""
+    """Serves a `LivePage` on loopback. It is not an HTTPServer, because that looks itself up in the DNS."""
 
     daemon_threads = True
     allow_reuse_address = True
@@ -112,10 +115,13 @@ class _PageHandler(BaseHTTPRequestHandler):
                     self._send(HTTPStatus.SERVICE_UNAVAILABLE, "text/plain", str(error))
 
     def log_message(self, format: str, *args: object) -> None:
-        """A line for every poll would bury the address."""
+        """Log nothing, since a line for every poll would bury the address that the command printed."""
 
     def _is_addressed_to_loopback(self) -> bool:
-        """A web site could otherwise point a name of its own at 127.0.0.1, and read the run."""
+        """Return whether the Host header names loopback.
+
+        Without this check, a web site could point a name of its own at 127.0.0.1 and read the run.
+        """
         try:
             return urlsplit(f"//{self.headers.get('Host', '')}").hostname in _LOOPBACK_NAMES
         except ValueError:

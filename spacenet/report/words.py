@@ -1,4 +1,4 @@
-"""Numbers, times and events in the words that the page and the figures use."""
+"""Formats numbers, times and events for the page and the figures."""
 
 import math
 from collections import defaultdict
@@ -32,12 +32,12 @@ def number(value: float | None, decimals: int = 1) -> str:
 
 
 def rate(mbps: float | None) -> str:
-    """With two digits at least, so that a slow link never reads 0.0."""
+    """Format a rate with at least two significant digits, so that a slow link never reads 0.0."""
     return number(mbps, rate_decimals(mbps))
 
 
 def percent(part: float, whole: float) -> str:
-    """Never rounded to 0 or 100 unless it is so: one outage in a long run must still show."""
+    """Format a percentage, never rounding to 0 or 100: one outage in a long run must still show."""
     if not whole:
         return NOTHING
     share = 100 * part / whole
@@ -47,13 +47,14 @@ def percent(part: float, whole: float) -> str:
 
 
 def span(seconds: float) -> str:
+    """Format a duration, such as "1 min 35.5 s"."""
     hours, rest_s = divmod(round(seconds, 3), 3600)
     parts = zip((hours, *divmod(rest_s, 60)), ("h", "min", "s"), strict=True)
     return " ".join(f"{number_text(round(count, 3))} {unit}" for count, unit in parts if count) or "0 s"
 
 
 def hop_noun(world: World) -> str:
-    """What a path's hops are: gateways and relays count too."""
+    """Return the noun for a path's hops: "node" if gateways or relays can be among them, or "satellite"."""
     return "node" if world.nodes.forwards[world.nodes.satellites :].any() else "satellite"
 
 
@@ -62,7 +63,7 @@ def flow_name(flow: Flow) -> str:
 
 
 def event_text(event: Record) -> str:
-    """A kind from a later release is shown by its name."""
+    """Describe an event in words. An unknown kind, as from a later release, is shown by its name."""
     fields = defaultdict(lambda: "?", {key: _field(value) for key, value in event.items()})
     text = _EVENTS.get(event["kind"], "{kind}").format_map(fields)
     if event["kind"] == "longer-path" and event.get("live_ms") is None:

@@ -1,1 +1,1 @@
-"""The run folder: writing it and reading it."""
+"""Writes and reads run folders, which hold everything that a plan or an emulation produced."""

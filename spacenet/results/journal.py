@@ -1,4 +1,4 @@
-"""The files that grow while a run goes on. Each line reaches the disk whole and at once."""
+"""Appends to the files that grow during a run. Each line is written whole, and without buffering."""
 
 import logging
 import os
@@ -17,7 +17,8 @@ class Journal:
     """Appends probes, throughput, traffic and events to a run folder, from any thread."""
 
     def __init__(self, folder: RunFolder, log: logging.Logger) -> None:
-        self._folder, self._log = folder, log
+        self._folder = folder
+        self._log = log
         self._lock = threading.Lock()
         self._files = {name: folder.create(name) for name in (*_TABLES, "events.jsonl")}
         for name in _TABLES:
@@ -28,7 +29,7 @@ class Journal:
 
     def add_event(self, record: Record) -> None:
         self._append("events.jsonl", event_line(record))
-        # Steps are late for want of time, and the summary counts them.
+        # A step is late because time is short, so spend none on logging it. The summary counts late steps.
         if record["kind"] == "late-step":
             return
         details = {key: value for key, value in record.items() if key not in ("time_s", "kind")}
@@ -39,7 +40,10 @@ class Journal:
             file.close()
 
     def replace_table(self, name: str, rows: Iterable[Sequence[object]]) -> None:
-        """As the run ends: in order, and with the replies that came after their rows were written."""
+        """Rewrite a table as the run ends.
+
+        The final rows are in order, and include the replies that arrived after their rows were first written.
+        """
         write_table(self._folder, name, rows)
 
     def _append(self, name: str, line: str) -> None:

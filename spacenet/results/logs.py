@@ -1,4 +1,4 @@
-"""The `logs/` of an emulation: the controller's log and each daemon's, all bounded in size."""
+"""Writes an emulation's `logs/` folder: the controller's log and each daemon's, all bounded in size."""
 
 import contextlib
 import logging
@@ -17,15 +17,17 @@ _TAIL_LINES = 10
 
 
 class RunLogs(logging.Handler):
-    """Appends to the logs. One that is full becomes NAME.1, in place of the one before, and starts again."""
+    """Appends to a run's logs. A full log is renamed to NAME.1, replacing any earlier one."""
 
     def __init__(self, folder: RunFolder, daemons: int) -> None:
         super().__init__()
-        self._folder, self._appending = folder, threading.Lock()
+        self._folder = folder
+        self._appending = threading.Lock()
         self._daemon_bytes = min(_DAEMON_BYTES, _ALL_DAEMONS_BYTES // max(1, daemons))
         with folder.writing():
             make_folders(folder.path / "logs")
-            # Held open, so that root cannot be led elsewhere by a link put in its place.
+            # The folder is held open, so that root cannot be led elsewhere by a symbolic link put in its
+            # place.
             self._descriptor = os.open(folder.path / "logs", os.O_DIRECTORY | os.O_NOFOLLOW)
         self._files = Path(f"/proc/self/fd/{self._descriptor}")
         formatter = logging.Formatter(
@@ -33,18 +35,23 @@ class RunLogs(logging.Handler):
         )
         formatter.converter = time.gmtime
         self.setFormatter(formatter)
-        # Not from getLogger: several runs may share a process, and each file takes its own run's lines.
+        # getLogger would return a shared logger. Several runs may share a process, and each file must get
+        # only its own run's lines.
         self.controller = logging.Logger("spacenet.emulation", logging.DEBUG)
         self.controller.addHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        """The process's own logging gets each record too, as far as it is set to."""
+        """Write a record to the controller's log, and to the process's own logger if its level allows."""
         if (shared := logging.getLogger(record.name)).isEnabledFor(record.levelno):
             shared.handle(record)
         self.append(CONTROLLER_LOG, self.format(record) + "\n")
 
     def append(self, name: str, text: str) -> None:
-        """A full disk costs the log its text. The run's tables report it."""
+        """Append text to a log.
+
+        If the disk is full, the text is lost without an error, since writing the run's tables reports a full
+        disk.
+        """
         most_bytes = _CONTROLLER_BYTES if name == CONTROLLER_LOG else self._daemon_bytes
         path, data = self._files / name, text.encode(errors="replace")[-most_bytes:]
         with self._appending, contextlib.suppress(OSError):
@@ -57,7 +64,7 @@ class RunLogs(logging.Handler):
                 file.write(data)
 
     def pointer(self, name: str) -> str:
-        """The end of an error message: where a log is, and its last lines."""
+        """Return text for the end of an error message, which gives a log's path and its last lines."""
         lines: list[str] = []
         with contextlib.suppress(OSError), open(self._files / name, "rb", opener=_open_no_link) as file:
             lines = file.read().decode(errors="replace").splitlines()[-_TAIL_LINES:]

@@ -1,4 +1,4 @@
-"""The tables that an emulation measures, as arrays: ping.csv, iperf.csv and traffic.csv."""
+"""Reads the tables that an emulation measures into arrays: ping.csv, iperf.csv and traffic.csv."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
@@ -33,7 +33,7 @@ class Rows:
 
     @classmethod
     def pooled(cls, parts: Iterable[Self] = ()) -> Self:
-        """The rows of all the parts, one part after another."""
+        """Return the rows of all the parts, one part after another."""
         tables = [list(vars(part).values()) for part in parts]
         return cls(*np.concatenate([np.empty((len(fields(cls)), 0)), *tables], axis=1))
 
@@ -49,7 +49,7 @@ class Probes(Rows):
 
 @dataclass(frozen=True)
 class IperfSeconds(Rows):
-    """One sender's rows of iperf.csv, each at the start of its second."""
+    """One sender's rows of iperf.csv. Each covers the second that starts at `time_s`."""
 
     mbps: Floats
     predicted_mbps: Floats
@@ -63,14 +63,14 @@ NO_PROBES, NO_SECONDS = Probes.pooled(), IperfSeconds.pooled()
 
 @dataclass(frozen=True)
 class LinkTraffic(Rows):
-    """The rows of traffic.csv: one direction of a link, in the second that ends at `time_s`."""
+    """The rows of traffic.csv. Each covers one direction of a link, in the second that ends at `time_s`."""
 
     sender: Ints
     receiver: Ints
     mbps: Floats
     queue_ms: Floats
     dropped: Floats
-    """By the network, and never by the emulator."""
+    """The packets that the network dropped. The emulator's own drops are not among them."""
     rate_mbps: Floats
     packets: Floats
     dropped_queue: Floats
@@ -80,35 +80,38 @@ class LinkTraffic(Rows):
 
     @property
     def load(self) -> Floats:
-        """The share of its rate that the link used. A link that is down has no rate, and no load."""
+        """Return the share of its rate that each link used, which is 0 for a link that is down."""
         return np.divide(self.mbps, self.rate_mbps, out=np.zeros(len(self)), where=self.rate_mbps > 0)
 
 
 def read_by_flow(path: Path) -> dict[Flow, Floats]:
-    """The columns of numbers in ping.csv or iperf.csv, by (source, destination)."""
-    found: dict[Flow, list[tuple[float, ...]]] = {}
+    """Return the numeric columns of ping.csv, iperf.csv or expected.csv, by (source, destination)."""
+    rows_by_flow: dict[Flow, list[tuple[float, ...]]] = {}
 
     def parse(time_s: str, source: str, destination: str, *cells: str) -> None:
-        found.setdefault((source, destination), []).append((finite(time_s), *map(finite_or_nan, cells)))
+        rows_by_flow.setdefault((source, destination), []).append(
+            (finite(time_s), *map(finite_or_nan, cells))
+        )
 
     list(read_table(path, parse))
-    return {(cell_text(a), cell_text(b)): np.array(rows).T for (a, b), rows in found.items()}
+    return {(cell_text(a), cell_text(b)): np.array(rows).T for (a, b), rows in rows_by_flow.items()}
 
 
 def read_traffic(
     path: Path, nodes: Nodes, is_planned: Callable[[int, int], bool], known: LinkTraffic | None
 ) -> LinkTraffic:
-    """`known` is an earlier reading of a file that has only grown since.
+    """Read traffic.csv. `known` is an earlier reading of the same file, whose rows are not parsed again.
 
-    A station may be called as a satellite is numbered. `is_planned(low, high)` then tells them apart.
+    A station's name may equal a satellite's number. `is_planned(low, high)` then tells which node is meant,
+    by saying whether the plan has a link between two nodes.
     """
-    named: dict[str, list[int]] = {}
+    nodes_by_label: dict[str, list[int]] = {}
     for node, label in enumerate(nodes.labels):
-        named.setdefault(label, []).append(node)
+        nodes_by_label.setdefault(label, []).append(node)
 
     @cache
     def ends(sender: str, receiver: str) -> tuple[int, int]:
-        pairs = list(product(named[cell_text(sender)], named[cell_text(receiver)]))
+        pairs = list(product(nodes_by_label[cell_text(sender)], nodes_by_label[cell_text(receiver)]))
         return max(pairs, key=lambda pair: is_planned(*sorted(pair))) if len(pairs) > 1 else pairs[0]
 
     def parse(time_s: str, sender: str, receiver: str, *cells: str) -> tuple[float, ...]:
@@ -123,10 +126,13 @@ def read_traffic(
 
 
 def read_columns(path: Path) -> dict[str, list[Any]]:
-    """One of the three tables by column, in order of time: two columns of names, and numbers."""
+    """Return ping.csv, iperf.csv or traffic.csv by column, in order of time.
+
+    The second and third columns hold names, and all the others hold numbers.
+    """
 
     def parse(time_s: str, a: str, b: str, *cells: str) -> tuple[Any, ...]:
         return finite(time_s), cell_text(a), cell_text(b), *map(finite_or_nan, cells)
 
     rows = sorted(read_table(path, parse), key=lambda row: row[0])
-    return {name: [row[place] for row in rows] for place, name in enumerate(COLUMNS[path.name])}
+    return {name: [row[index] for row in rows] for index, name in enumerate(COLUMNS[path.name])}

@@ -1,6 +1,7 @@
-"""Opens a run folder: finished, killed or still being written.
+"""Opens a run folder, whether the run has finished, was killed or is still going.
 
-Nothing is planned again and no plug-in is loaded. Any step follows from the stored satellites and links.
+Nothing is planned again and no plug-in is loaded. The network at any step is rebuilt from the stored
+satellites and links.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,7 +41,7 @@ class FlowPaths:
     one_way_ms: Floats
     bottleneck_mbps: Floats
     paths: list[tuple[int, ...]]
-    """Satellites, gateways and relays, by index."""
+    """The indices of the satellites, gateways and relays on each step's path."""
 
     @property
     def hops(self) -> Floats:
@@ -48,6 +49,8 @@ class FlowPaths:
 
 
 def _step_finder(world: World) -> Callable[[str], int]:
+    """Return a function that turns a table's `time_s` cell into a step's index."""
+
     @lru_cache(maxsize=1)
     def step_of(time_s: str) -> int:
         if not 0 <= (step := round(finite(time_s) / world.scenario.step_s)) < len(world.times_s):
@@ -58,7 +61,7 @@ def _step_finder(world: World) -> Callable[[str], int]:
 
 
 class Run:
-    """A run folder, open for reading. Each file is read when it is first needed, and once."""
+    """A run folder, open for reading. Each file is read only once, when it is first needed."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -66,14 +69,18 @@ class Run:
         self._known_traffic: LinkTraffic | None = None
 
     def resume(self, earlier: "Run") -> None:
-        """Keep what an earlier reading of the same run has parsed, so that following it costs little CPU."""
-        self.world, self._known_traffic = earlier.world, earlier.traffic
+        """Reuse what an earlier reading of this run has parsed, so that following it costs little CPU."""
+        self.world = earlier.world
+        self._known_traffic = earlier.traffic
 
     @property
     def emulation(self) -> dict[str, Any] | None:
-        """The summary's `emulation`; None for a plan. Only an emulation can be incomplete."""
-        found: dict[str, Any] | None = self.summary.get("emulation")
-        return {} if found is None and not self.summary["complete"] else found
+        """Return the summary's `emulation` key, or None for a plan.
+
+        Only an emulation can be incomplete, so an incomplete summary without the key gives an empty dict.
+        """
+        emulation: dict[str, Any] | None = self.summary.get("emulation")
+        return {} if emulation is None and not self.summary["complete"] else emulation
 
     @cached_property
     def world(self) -> World:
@@ -94,7 +101,7 @@ class Run:
 
     @cached_property
     def schedule(self) -> Schedule:
-        """The scenario's faults and weather. Faults typed during the run are only in `events`."""
+        """Return the scenario's faults and weather. Faults injected by hand are only in `events`."""
         return read_schedule(self.world.scenario, self.world.nodes)
 
     @cached_property
@@ -108,27 +115,30 @@ class Run:
 
     @cached_property
     def live(self) -> Bools | None:
-        """Which satellites had a host; None for a plan."""
+        """Return a mask of the satellites that ran as emulated nodes, or None for a plan."""
         if self.emulation is None:
             return None
-        everything = self.emulation.get("nodes") == "all"
-        return np.isin(self.world.constellation.numbers, self.emulation.get("live") or []) | everything
+        all_live = self.emulation.get("nodes") == "all"
+        return np.isin(self.world.constellation.numbers, self.emulation.get("live") or []) | all_live
 
     @cached_property
     def pings(self) -> dict[Flow, Probes]:
-        found = read_by_flow(self.path / "ping.csv")
-        return {flow: Probes(*columns).in_time_order() for flow, columns in found.items()}
+        columns_by_flow = read_by_flow(self.path / "ping.csv")
+        return {flow: Probes(*columns).in_time_order() for flow, columns in columns_by_flow.items()}
 
     @cached_property
     def expected(self) -> dict[Flow, Floats]:
-        """For the flows that have a terminal: a row of times, and one of round trips with NaN if lost."""
+        """Return the expected probes of each flow that has a terminal.
+
+        Each array has a row of send times and a row of round trips, in which a lost probe is NaN.
+        """
         return read_by_flow(file) if (file := self.path / "expected.csv").exists() else {}
 
     @cached_property
     def iperf(self) -> dict[Flow, IperfSeconds]:
-        """By (sender, receiver)."""
-        found = read_by_flow(self.path / "iperf.csv")
-        return {flow: IperfSeconds(*columns).in_time_order() for flow, columns in found.items()}
+        """Return the rows of iperf.csv by (sender, receiver)."""
+        columns_by_flow = read_by_flow(self.path / "iperf.csv")
+        return {flow: IperfSeconds(*columns).in_time_order() for flow, columns in columns_by_flow.items()}
 
     @cached_property
     def traffic(self) -> LinkTraffic:
@@ -143,40 +153,44 @@ class Run:
         return read_events(self.path / "events.jsonl")
 
     def paths(self, flows: Sequence[Flow]) -> dict[Flow, FlowPaths]:
-        """Only the flows asked for are kept, since `paths.csv` can have millions of rows."""
+        """Return the planned paths of only the given flows, since `paths.csv` can have millions of rows."""
         path, world = self.path / "paths.csv", self.world
-        steps, step_of = len(world.times_s), _step_finder(world)
+        steps = len(world.times_s)
+        step_of = _step_finder(world)
         status_of = {name: code for code, name in enumerate(STATUSES)}
         node_of = {label: node for node, label in enumerate(world.nodes.path_labels)}
-        known: dict[str, tuple[int, ...]] = {}
-        found = {
+        parsed_paths: dict[str, tuple[int, ...]] = {}
+        paths_by_flow = {
             flow: FlowPaths(np.full(steps, -1), np.full(steps, np.nan), np.full(steps, np.nan), [()] * steps)
             for flow in flows
         }
 
         def parse(time_s: str, a: str, b: str, status: str, _: str, delay: str, rate: str, text: str) -> None:
-            if (one := found.get((cell_text(a), cell_text(b)))) is None:
+            if (flow_paths := paths_by_flow.get((cell_text(a), cell_text(b)))) is None:
                 return
             step = step_of(time_s)
-            if text not in known:
-                known[text] = tuple(node_of[label] for label in text.split())
-            one.status[step], one.paths[step] = status_of[status], known[text]
-            one.one_way_ms[step], one.bottleneck_mbps[step] = finite_or_nan(delay), finite_or_nan(rate)
+            if text not in parsed_paths:
+                parsed_paths[text] = tuple(node_of[label] for label in text.split())
+            flow_paths.status[step] = status_of[status]
+            flow_paths.paths[step] = parsed_paths[text]
+            flow_paths.one_way_ms[step] = finite_or_nan(delay)
+            flow_paths.bottleneck_mbps[step] = finite_or_nan(rate)
 
         list(read_table(path, parse))
-        for flow, one in found.items():
-            if (one.status < 0).any():
-                missing_s = world.times_s[np.argmin(one.status)]
+        for flow, flow_paths in paths_by_flow.items():
+            if (flow_paths.status < 0).any():
+                missing_s = world.times_s[np.argmin(flow_paths.status)]
                 raise damaged(path, f"no row for {' to '.join(flow)} at {missing_s:g} s")
-        return found
+        return paths_by_flow
 
     def delays_ms(self) -> Floats:
-        """One-way, with a row per step and a column per flow; NaN where there is no path."""
+        """Return one-way delays, with a row per step and a column per flow. NaN means no path."""
         world = self.world
         column = {
             (text_cell(a), text_cell(b)): index for index, (a, b) in enumerate(world.scenario.flow_pairs)
         }
-        delays_ms, step_of = np.full((len(world.times_s), len(column)), np.nan), _step_finder(world)
+        delays_ms = np.full((len(world.times_s), len(column)), np.nan)
+        step_of = _step_finder(world)
 
         def parse(time_s: str, a: str, b: str, _status: str, _hops: str, delay: str, *_: str) -> None:
             delays_ms[step_of(time_s), column[a, b]] = finite_or_nan(delay)
@@ -185,7 +199,7 @@ class Run:
         return delays_ms
 
     def links(self, step: int) -> Links:
-        """Everything that was up at a step."""
+        """Return every link that was up at a step: between satellites, to the ground, and over fibre."""
         scenario, position_km = self.world.scenario, self.world.position_km(step)
         conditions = self.schedule.at(self.world.times_s[step])
         ground = self.world.ground_links(step, self.ground.at(step), position_km, conditions)
@@ -198,6 +212,8 @@ class Run:
         return {label: node for node, label in enumerate(nodes.labels[: nodes.satellites])}
 
     def _intervals(self, name: str, first_ends: dict[str, int]) -> LinkIntervals:
+        """Read isls.csv or ground.csv. `first_ends` maps the names in the third column to nodes."""
+
         def parse(start_s: str, end_s: str, a: str, b: str) -> tuple[float, float, int, int]:
             return finite(start_s), finite(end_s), first_ends[cell_text(a)], self._satellites[b]
 

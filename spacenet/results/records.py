@@ -16,7 +16,7 @@ class NotPlannedYet(InputError):
 
 
 class _SatelliteCounts(BaseModel):
-    """The `satellites` key."""
+    """The `satellites` key of a summary."""
 
     used: int
 
@@ -59,7 +59,7 @@ class _FlowFigures(BaseModel):
 
 
 class _EmulationFigures(BaseModel):
-    """The `emulation` key."""
+    """The `emulation` key of a summary."""
 
     ready_s: float | None = None
     late_steps: int | None = None
@@ -70,7 +70,7 @@ class _EmulationFigures(BaseModel):
 
 
 class CommonSummary(BaseModel):
-    """What a run and a comparison both state. Keys that are not named here are let through."""
+    """The keys that a run's and a comparison's JSON share. Keys that are not named here are allowed."""
 
     name: str
     start: str
@@ -92,7 +92,10 @@ class RunSummary(CommonSummary):
 
 
 def read_record(file: Path, newest_format: int, shape: type[BaseModel]) -> dict[str, Any]:
-    """The format is judged first, since a newer file need not have this shape."""
+    """Read a folder's JSON file, and check it against `shape`.
+
+    The format number is checked first, since a file from a newer release need not have this shape.
+    """
     try:
         record = json.loads(_text(file))
     except ValueError as error:
@@ -127,8 +130,9 @@ def _text(file: Path) -> str:
 
 
 def _not_a_run(folder: Path) -> str:
-    inside = sorted(file.parent for file in folder.glob("*/summary.json"))
-    if inside:
-        return f"{folder} is a folder of runs. Name one of them, such as {inside[-1]}."
+    """Return the error message for a folder that has no summary."""
+    runs_inside = sorted(file.parent for file in folder.glob("*/summary.json"))
+    if runs_inside:
+        return f"{folder} is a folder of runs. Name one of them, such as {runs_inside[-1]}."
     cause = "is not a run folder: it has no summary.json" if folder.exists() else "does not exist"
     return f"{folder} {cause}. Give a folder that `spacenet plan`, `emulate` or `compare` wrote."

@@ -1,4 +1,4 @@
-"""The tables and the event log of a run folder: their columns, and how rows are written and read."""
+"""Defines the columns of a run folder's tables, and writes and reads their rows and the event log."""
 
 import csv
 import io
@@ -44,12 +44,12 @@ COLUMNS = {
     ),
 }
 _OPTIONAL = ("predicted_loss", "datagrams_lost", "jitter_ms", "retransmits")
-"""Columns that the folders of earlier releases lack. They read as empty."""
+"""The folders of earlier releases lack these columns, which then read as empty."""
 
 Row = TypeVar("Row")
 
 _APPENDED = ("ping.csv", "iperf.csv", "traffic.csv", "forwarding.csv", "routing.csv", "events.jsonl")
-"""These grow during a run. They may be absent, and a last line with no newline was cut in mid-write."""
+"""These files grow during a run. One may be absent, and a last line with no newline is incomplete."""
 
 
 def number_cell(value: float | None, decimals: int) -> str:
@@ -67,7 +67,10 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
 
 
 def read_table(path: Path, parse: Callable[..., Row | None], skip: int = 0) -> Iterator[Row]:
-    """What `parse` makes of each row's cells, given in the order of `COLUMNS`. None leaves the row out."""
+    """Yield the result of `parse` for each row after the first `skip`, unless that result is None.
+
+    `parse` gets the row's cells in the order of `COLUMNS`, whatever their order in the file.
+    """
     reader = csv.reader(_lines(path))
     try:
         header = next(reader, None)
@@ -76,12 +79,12 @@ def read_table(path: Path, parse: Callable[..., Row | None], skip: int = 0) -> I
         header = header or []
         if missing := [name for name in COLUMNS[path.name] if name not in (*header, *_OPTIONAL)]:
             raise ValueError(f"no column is called {missing[0]}")
-        places = [header.index(name) if name in header else -1 for name in COLUMNS[path.name]]
-        last, pick = max(places), itemgetter(*places)
+        indices = [header.index(name) if name in header else -1 for name in COLUMNS[path.name]]
+        last, pick = max(indices), itemgetter(*indices)
         for cells in islice(filter(None, reader), skip, None):
             if len(cells) <= last:
                 raise ValueError("the row is too short")
-            cells.append("")  # For the columns whose place is -1.
+            cells.append("")  # A column that the file lacks has index -1, and reads this cell.
             if (row := parse(*pick(cells))) is not None:
                 yield row
     except KeyError as error:
@@ -91,7 +94,7 @@ def read_table(path: Path, parse: Callable[..., Row | None], skip: int = 0) -> I
 
 
 def read_events(path: Path) -> list[Record]:
-    """In order of time."""
+    """Return the events of events.jsonl in order of time."""
     records = []
     for number, line in enumerate(_lines(path), start=1):
         if line.strip():
@@ -121,7 +124,8 @@ def damaged(path: Path, problem: str, line: int = 0) -> InputError:
 def _lines(path: Path) -> Iterator[str]:
     appended = path.name in _APPENDED
     try:
-        # A cut may fall inside a character, so bad bytes must not stop the lines before it.
+        # An incomplete line may end inside a character, and its bytes must not stop the lines before it from
+        # being read.
         with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
             yield from takewhile(lambda line: line.endswith(("\n", "\r")), file) if appended else file
     except OSError as error:

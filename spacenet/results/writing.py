@@ -41,7 +41,7 @@ _ONE_LINE = json.JSONEncoder(ensure_ascii=False)
 
 
 def write_plan(folder: RunFolder, timeline: Timeline, progress: Progress = no_progress) -> Summary:
-    """Everything that `plan` leaves. The summary comes last, as the sign that the rest is whole."""
+    """Write every file of a plan. The summary comes last, as the sign that the rest is complete."""
     write_inputs(folder, timeline)
     write_timeline(folder, timeline, progress)
     if timeline.forwarding:
@@ -53,6 +53,7 @@ def write_plan(folder: RunFolder, timeline: Timeline, progress: Progress = no_pr
 
 
 def write_inputs(folder: RunFolder, timeline: Timeline) -> None:
+    """Write the scenario and copies of the files that it names, so that the folder alone repeats the run."""
     world = timeline.world
     kept = {"topology": _keep_algorithm(folder, timeline), "links": keep_link_models(folder, timeline)}
     kept["emulation"] = _keep_routing(folder, timeline)
@@ -64,6 +65,7 @@ def write_inputs(folder: RunFolder, timeline: Timeline) -> None:
 
 
 def write_timeline(folder: RunFolder, timeline: Timeline, progress: Progress = no_progress) -> None:
+    """Write the plan's links and paths, and the expected probes if a flow has a terminal."""
     world = timeline.world
     write_table(folder, "isls.csv", _interval_rows(world, timeline.isls))
     ground = _interval_rows(world, timeline.ground)
@@ -89,7 +91,7 @@ def forwarding_rows(world: World, changes: Iterable[PathChange]) -> Iterator[lis
         names = (nodes.host_names[node] if nodes.is_station(node) else nodes.labels[node] for node in path)
         yield [
             *(number_text(round(time_s, 6)), *(text_cell(nodes.labels[end]) for end in ends), outcome),
-            *(f"{share:.6g}", *(number_cell(one, 6) for one in delays_ms), " ".join(names)),
+            *(f"{share:.6g}", *(number_cell(delay_ms, 6) for delay_ms in delays_ms), " ".join(names)),
         ]
 
 
@@ -102,6 +104,7 @@ def write_json(folder: RunFolder, name: str, record: dict[str, Any]) -> None:
 
 
 def event_line(record: Record) -> str:
+    """Return an event as a line of JSON, with `time_s` and `kind` as its first keys."""
     ordered = {"time_s": round(record["time_s"], 6), "kind": record["kind"]}
     return _ONE_LINE.encode({**ordered, **record, **ordered}) + "\n"
 
@@ -156,27 +159,29 @@ def _expected_lines(timeline: Timeline) -> Iterator[str]:
 
 
 def _keep_station_files(folder: RunFolder, world: World) -> dict[str, Station]:
-    """Copy recordings and tracks into the folder. Returns the `stations` key that points at the copies."""
+    """Copy recordings and tracks into the folder, and return a `stations` key that names the copies."""
     copies: dict[str, dict[str, str]] = {"traces": {}, "tracks": {}}
 
-    def kept(kind: str, path: str) -> str:
-        if path not in (known := copies[kind]):
-            # A Mahimahi file's name tells its direction, so each keeps its own, in a folder to itself.
-            known[path] = f"{kind}/{len(known) + 1}/{Path(path).name}"
-            folder.write_bytes(known[path], Path(path).read_bytes())
-        return known[path]
+    def copy_of(kind: str, path: str) -> str:
+        if path not in (copy_paths := copies[kind]):
+            # A Mahimahi file's name tells its direction, so each copy keeps its name, in a folder of its own.
+            copy_paths[path] = f"{kind}/{len(copy_paths) + 1}/{Path(path).name}"
+            folder.write_bytes(copy_paths[path], Path(path).read_bytes())
+        return copy_paths[path]
 
     stations = {}
-    for name, one in world.scenario.stations.items():
-        changes: dict[str, object] = {"trace": kept("traces", one.trace)} if one.trace else {}
-        if one.track and one.track.file:
-            changes["track"] = one.track.model_copy(update={"file": kept("tracks", one.track.file)})
-        stations[name] = one.model_copy(update=changes) if changes else one
+    for name, station in world.scenario.stations.items():
+        changes: dict[str, object] = {"trace": copy_of("traces", station.trace)} if station.trace else {}
+        if station.track and station.track.file:
+            changes["track"] = station.track.model_copy(
+                update={"file": copy_of("tracks", station.track.file)}
+            )
+        stations[name] = station.model_copy(update=changes) if changes else station
     return stations
 
 
 def _keep_routing(folder: RunFolder, timeline: Timeline) -> Emulation:
-    """Copy a plug-in into the folder. Returns the `emulation` key that points at it."""
+    """Copy any routing plug-in into the folder, and return an `emulation` key that names the copy."""
     settings, code = timeline.world.scenario.emulation, timeline.own_routing
     if code is None:
         return settings
@@ -185,7 +190,7 @@ def _keep_routing(folder: RunFolder, timeline: Timeline) -> Emulation:
 
 
 def _keep_algorithm(folder: RunFolder, timeline: Timeline) -> Topology:
-    """Copy a plug-in or a file of links into the folder. Returns the `topology` key that points at it."""
+    """Copy any plug-in or file of links into the folder, and return a `topology` key that names it."""
     settings, algorithm = timeline.world.scenario.topology, timeline.named_algorithm.algorithm
     if isinstance(algorithm, Plugin):
         name = f"algorithm/{algorithm.path.name}"
@@ -193,8 +198,8 @@ def _keep_algorithm(folder: RunFolder, timeline: Timeline) -> Topology:
         return settings.model_copy(update={"algorithm": f"{name}:{algorithm.function}", "path": None})
     if timeline.named_algorithm.is_in_scenario and not isinstance(algorithm, LinkFile):
         return settings.model_copy(update={"path": None})
-    # By catalogue number, since positions belong to the original file. A callable cannot be copied, but
-    # the links that it chose can.
+    # Links are written by catalogue number, because a position has meaning only in the original file. A
+    # Python callable cannot be copied, so the links that it chose are written instead.
     links = algorithm.links if isinstance(algorithm, LinkFile) else _chosen_links(timeline)
     with folder.replacing(_LINKS_FILE) as file:
         write_rows(file, [COLUMNS["isls.csv"], *_link_rows(timeline, links)])
@@ -209,7 +214,7 @@ def _chosen_links(timeline: Timeline) -> ReservedLinks:
     return ReservedLinks(intervals.links, times_s[intervals.start], times_s[intervals.end])
 
 
-def _link_rows(timeline: Timeline, held: ReservedLinks) -> Iterator[tuple[str, str, int, int]]:
-    numbers = timeline.world.constellation.numbers[held.links].tolist()
-    for (a, b), start_s, end_s in zip(numbers, held.start_s, held.end_s, strict=True):
+def _link_rows(timeline: Timeline, reserved: ReservedLinks) -> Iterator[tuple[str, str, int, int]]:
+    numbers = timeline.world.constellation.numbers[reserved.links].tolist()
+    for (a, b), start_s, end_s in zip(numbers, reserved.start_s, reserved.end_s, strict=True):
         yield number_text(start_s), "" if math.isinf(end_s) else number_text(end_s), a, b

@@ -1,1 +1,1 @@
-"""A run in the formats of other tools, one file per format."""
+"""Exports a run in the formats of other tools, with one module for each format."""

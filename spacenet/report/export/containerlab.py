@@ -1,4 +1,4 @@
-"""A containerlab topology of the corridor at one step: FRR in every node, and netem on every link."""
+"""Exports the corridor at one step as a containerlab topology, with FRR in nodes and netem on links."""
 
 import math
 import re
@@ -23,7 +23,7 @@ from spacenet.scenario.experiment import Emulation
 _IMAGE = "quay.io/frrouting/frr:10.2.5"
 _DAEMONS = 'ospfd=yes\nvtysh_enable=yes\nzebra_options="-A 127.0.0.1"\nospfd_options="-A 127.0.0.1"\n'
 _RESERVED_NAMES = ("host", "macvlan", "mgmt-net")
-"""As the end of a link, containerlab takes these for a device of the host's."""
+"""At the end of a link, containerlab takes these names to mean a device of the host."""
 
 _SYSCTLS = {
     "net.ipv4.conf.all.rp_filter": 0,
@@ -33,11 +33,12 @@ _SYSCTLS = {
 
 
 def containerlab_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
-    """The files by name, and what the user should know about them."""
-    world, settings, inside = run.world, run.world.scenario.emulation, _corridor(run)
+    """Return the text of each file by name, and notes that the user should read."""
+    world, settings = run.world, run.world.scenario.emulation
+    in_corridor = _corridor(run)
     links = run.links(step)
-    links = links.only(inside[links.ends[:, 0]] & inside[links.ends[:, 1]])
-    specs = {node: node_spec(world.nodes, node) for node in np.flatnonzero(inside).tolist()}
+    links = links.only(in_corridor[links.ends[:, 0]] & in_corridor[links.ends[:, 1]])
+    specs = {node: node_spec(world.nodes, node) for node in np.flatnonzero(in_corridor).tolist()}
     devices: dict[int, dict[str, int]] = {node: {} for node in specs}
     endpoints: list[list[str]] = [[] for _ in range(len(links))]
     for row, ends in enumerate(links.ends.tolist()):
@@ -57,7 +58,7 @@ def containerlab_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
     for node, spec in specs.items():
         files[f"nodes/{spec.host_name}/frr.conf"] = _frr_config(spec, devices[node], links)
         files[f"nodes/{spec.host_name}/setup.sh"] = _setup(spec, devices[node], links, run)
-    live = int(inside[: world.nodes.satellites].sum())
+    live = int(in_corridor[: world.nodes.satellites].sum())
     notes = [
         f"{live:,} of {world.nodes.satellites:,} satellites and {len(links):,} links, as at "
         f"{world.times_s[step]:g} s. In the folder, run: containerlab deploy",
@@ -73,17 +74,17 @@ def containerlab_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
 
 
 def _corridor(run: Run) -> Bools:
-    """The nodes that were live, or that would be if this plan were emulated."""
+    """Return a mask of the nodes that were live, or that would be if this plan were emulated."""
     world = run.world
-    everything = np.ones(len(world.nodes), bool)
+    all_nodes = np.ones(len(world.nodes), bool)
     if run.live is not None and not run.live.all():
-        inside = np.concatenate((run.live, ~world.nodes.has_role(GATEWAY)[world.nodes.satellites :]))
-        inside[run.ground.links[:, 1]] = True
-        return inside
+        in_corridor = np.concatenate((run.live, ~world.nodes.has_role(GATEWAY)[world.nodes.satellites :]))
+        in_corridor[run.ground.links[:, 1]] = True
+        return in_corridor
     # The stored links stand in for the algorithm, which may be a plug-in and is never run.
     stored = NamedAlgorithm(run.summary["algorithm"], lambda window: (), is_in_scenario=False)
     unrouted = Timeline(world, run.schedule, (), run.isls, run.isls, run.ground, (), stored)
-    return corridor(reroute(unrouted, run.schedule, everything))
+    return corridor(reroute(unrouted, run.schedule, all_nodes))
 
 
 def _lab_name(spec: NodeSpec) -> str:
@@ -96,7 +97,7 @@ def _topology(lab: str, specs: list[NodeSpec], endpoints: list[list[str]], mtu: 
             "kind": "linux",
             "image": _IMAGE,
             "group": "station" if spec.index >= satellites else "satellite",
-            # A management network would be a second way between every two nodes.
+            # A management network would be a second path between every two nodes.
             "network-mode": "none",
             "binds": [
                 "daemons:/etc/frr/daemons",
@@ -114,12 +115,15 @@ def _topology(lab: str, specs: list[NodeSpec], endpoints: list[list[str]], mtu: 
 
 
 def _frr_config(spec: NodeSpec, devices: dict[str, int], links: Links) -> str:
-    """A station's links all cost the same amount more, so that no route passes through it."""
+    """Return a node's frr.conf.
+
+    The links of a node that does not forward all get the same extra cost, so that no route passes through it.
+    """
     costs = {
         device: min(OSPF_COSTS.highest, max(1, round(links.cost[row]))) for device, row in devices.items()
     }
-    toll = 0 if spec.forwards else OSPF_COSTS.highest - max(costs.values(), default=0)
-    costs = {device: cost + toll for device, cost in costs.items()}
+    extra_cost = 0 if spec.forwards else OSPF_COSTS.highest - max(costs.values(), default=0)
+    costs = {device: cost + extra_cost for device, cost in costs.items()}
     forwarding = "ip forwarding\n" if spec.forwards else "no ip forwarding\n"
     interfaces = [Interface(device, cost, Timers()) for device, cost in costs.items()]
     ospfd = render("ospfd", node=spec, interfaces=interfaces, timers=Timers(), advertised=True)
@@ -127,15 +131,17 @@ def _frr_config(spec: NodeSpec, devices: dict[str, int], links: Links) -> str:
 
 
 def _setup(spec: NodeSpec, devices: dict[str, int], links: Links, run: Run) -> str:
-    """Links are unnumbered, as in an emulation: each device carries the node's one address."""
+    """Return a node's setup.sh. As in an emulation, every device carries the node's one address."""
     sysctls = {**_SYSCTLS, "net.ipv4.ip_forward": int(spec.forwards)}
     lines = ["#!/bin/sh", "set -e", *(f"sysctl -qw {name}={value}" for name, value in sysctls.items())]
     lines.append(f"ip address replace {spec.address}/32 dev lo")
     scenario = run.world.scenario
     loss_share = loss_shares(scenario, links, run.world.nodes.satellites)
     for device, row in devices.items():
-        way = row, int(spec.index == links.ends[row, 1])
-        netem = _netem(links.delay_ms[row], links.rate_mbps[way], 100 * loss_share[way], scenario.emulation)
+        direction = row, int(spec.index == links.ends[row, 1])
+        netem = _netem(
+            links.delay_ms[row], links.rate_mbps[direction], 100 * loss_share[direction], scenario.emulation
+        )
         lines += [
             f"sysctl -qw net.ipv4.conf.{device}.rp_filter=0",
             f"ip address replace {spec.address}/32 dev {device}",
@@ -145,7 +151,7 @@ def _setup(spec: NodeSpec, devices: dict[str, int], links: Links, run: Run) -> s
 
 
 def _netem(delay_ms: float, rate_mbps: float, loss_percent: float, emulation: Emulation) -> str:
-    """netem's limit counts the frames in flight as well as those that wait."""
+    """Return netem's arguments for a link. Its limit counts frames in flight as well as queued frames."""
     held_bytes = 125 * rate_mbps * delay_ms + buffer_bytes(emulation, np.array([rate_mbps]))[0]
     return (
         f"delay {round(1000 * delay_ms)}us rate {max(1, round(1000 * rate_mbps))}kbit "

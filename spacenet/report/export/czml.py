@@ -1,4 +1,4 @@
-"""CZML, for Cesium: the whole run in motion."""
+"""Exports the whole run as CZML, which Cesium shows in motion."""
 
 import json
 import math
@@ -20,13 +20,13 @@ Packet = dict[str, Any]
 
 _SAMPLE_S = 60.0
 _DEGREE = 5
-"""A polynomial of this degree through such samples stays within a metre or so of SGP4."""
+"""A polynomial of this degree, through samples `_SAMPLE_S` apart, stays within about a metre of SGP4."""
 
 _GREY, _SKY, _ORANGE, _WHITE = (200, 208, 224), (86, 180, 233), (230, 159, 0), (255, 255, 255)
 
 
 def write_czml(run: Run, step: int, file: IO[bytes]) -> None:
-    """A packet a line, written as it is made. The clock starts at `step`."""
+    """Write the document, one CZML packet to a line, as it is made. Its clock starts at `step`."""
     for index, packet in enumerate(_CzmlDocument(run).packets(step)):
         text = json.dumps(packet, separators=(",", ":"), allow_nan=False)
         file.write(f"{',' if index else '['}\n{text}".encode())
@@ -37,14 +37,16 @@ class _CzmlDocument:
     """Makes the CZML packets of one run."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._world, self._nodes = run, run.world, run.world.nodes
+        self._run = run
+        self._world = run.world
+        self._nodes = run.world.nodes
         start = run.world.constellation.start
         times_s = [*run.world.times_s, run.world.scenario.duration_s]
         self._instants = [instant_text(start + timedelta(seconds=time_s)) for time_s in times_s]
-        self._whole = self._interval(0, -1)
+        self._whole_run = self._interval(0, -1)
 
     def packets(self, step: int) -> Iterator[Packet]:
-        clock = {"interval": self._whole, "currentTime": self._instants[step], "range": "LOOP_STOP"}
+        clock = {"interval": self._whole_run, "currentTime": self._instants[step], "range": "LOOP_STOP"}
         yield {
             "id": "document",
             "name": self._run.summary["name"],
@@ -63,7 +65,8 @@ class _CzmlDocument:
         yield from self._paths()
 
     def _satellites(self) -> Iterator[Packet]:
-        margin, live = _DEGREE // 2, self._run.live
+        margin = _DEGREE // 2
+        live = self._run.live
         samples = math.ceil(self._world.scenario.duration_s / _SAMPLE_S) + 1
         times_s = np.arange(-margin, samples + margin) * _SAMPLE_S
         tracks_km = np.stack([self._world.constellation.position_ecef_km(at_s) for at_s in times_s], axis=1)
@@ -119,10 +122,10 @@ class _CzmlDocument:
             }
 
     def _paths(self) -> Iterator[Packet]:
-        """A packet for each unbroken stretch of one path."""
-        for index, (flow, found) in enumerate(self._run.paths(self._world.scenario.flow_pairs).items()):
+        """Yield a packet for each interval in which a flow keeps the same path."""
+        for index, (flow, flow_paths) in enumerate(self._run.paths(self._world.scenario.flow_pairs).items()):
             start = 0
-            for path, steps in groupby(found.paths):
+            for path, steps in groupby(flow_paths.paths):
                 end = start + sum(1 for _ in steps)
                 if path:
                     yield {
@@ -139,11 +142,11 @@ class _CzmlDocument:
             "id": self._id(node),
             "name": self._nodes.name(node),
             "parent": parent,
-            "availability": self._whole,
+            "availability": self._whole_run,
         }
 
     def _id(self, node: int) -> str:
-        """Never a user's text: `#` and `\\` have a meaning in a reference."""
+        """Return a node's id. It is never a user's text, since `#` and `\\` have a meaning in a reference."""
         if self._nodes.is_station(node):
             return f"station/{self._nodes.host_names[node]}"
         return f"satellite/{self._nodes.labels[node]}"

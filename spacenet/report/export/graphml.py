@@ -1,4 +1,4 @@
-"""GraphML, for NetworkX and Gephi: every node and link at one step."""
+"""Exports every node and link at one step as GraphML, for NetworkX and Gephi."""
 
 import re
 from typing import IO
@@ -34,4 +34,5 @@ def write_graphml(run: Run, step: int, file: IO[bytes]) -> None:
 
 
 def _text(name: str) -> str:
+    """Replace the characters that XML cannot hold."""
     return _NOT_IN_XML.sub("\ufffd", name)

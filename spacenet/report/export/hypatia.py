@@ -1,6 +1,7 @@
-"""The input files of Hypatia's ns-3 simulator, which starts at one step and keeps that step's links.
+"""Exports the input files of Hypatia's ns-3 simulator, which starts at one step and keeps its links.
 
-Hypatia wants one epoch for all the satellites, and starts its clock there. So the elements are moved to it.
+Hypatia needs one epoch for all the satellites, and starts its clock there. So every satellite's orbital
+elements are propagated to that epoch.
 """
 
 import math
@@ -24,11 +25,11 @@ from spacenet.results.reading import Run
 
 _TLE_TICK = timedelta(days=1e-8)
 _MOST_SATELLITES = 99_999
-_CHECKS = 12  # Instants at which to sample the orbits, from the export's start to the run's end.
+_CHECKS = 12  # The orbits are sampled this many times, from the export's start to the run's end.
 
 
 def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
-    """The files by name, and what the user should know about them."""
+    """Return the text of each file by name, and notes that the user should read."""
     world = run.world
     time_s = float(world.times_s[step])
     epoch = world.constellation.start + timedelta(seconds=time_s)
@@ -38,7 +39,9 @@ def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
             f"Hypatia's files hold 1 to {_MOST_SATELLITES:,} satellites, in the years 2000 to 2056. "
             "Plan again with another `start`, or fewer satellites."
         )
-    records = [_tle(_moved(world.constellation.elements[node], epoch), k) for k, node in enumerate(flying)]
+    records = [
+        _tle(_moved(world.constellation.elements[node], epoch), index) for index, node in enumerate(flying)
+    ]
     links = np.searchsorted(flying, run.isls.at(step))
     files = {
         "tles.txt": _lines([f"1 {len(records)}", *(line for record in records for line in record)]),
@@ -46,13 +49,13 @@ def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
         "ground_stations.txt": _lines(_stations(run, step)),
         "description.txt": _lines(_description(run, time_s)),
         "gsl_interfaces_info.txt": _lines(
-            [f"{n},1,1.0" for n in range(len(flying) + len(world.nodes.stations))]
+            [f"{node},1,1.0" for node in range(len(flying) + len(world.nodes.stations))]
         ),
     }
-    miss_m = 1000 * _miss_km(run, time_s, flying.tolist(), records)
+    error_m = 1000 * _position_errors_km(run, time_s, flying.tolist(), records)
     notes = [
         f"Hypatia's clock starts at {instant_text(epoch)}. Until the run's end, half of its satellites stay "
-        f"within {np.median(miss_m):,.0f} m of the run's, and all within {miss_m.max():,.0f} m."
+        f"within {np.median(error_m):,.0f} m of the run's, and all within {error_m.max():,.0f} m."
     ]
     changes = np.concatenate((run.isls.start, run.isls.end))
     if len(later := changes[(changes > step) & (changes < len(world.times_s))]):
@@ -71,7 +74,7 @@ def hypatia_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
 
 
 def _moved(elements: Elements, instant: datetime) -> Elements:
-    """The mean elements that SGP4 itself reaches at the nearest epoch which a TLE can state."""
+    """Return the mean elements that SGP4 reaches at the epoch nearest `instant` that a TLE can state."""
     new_year = datetime(instant.year, 1, 1, tzinfo=UTC)
     epoch = new_year + round((instant - new_year) / _TLE_TICK) * _TLE_TICK
     record = elements.satrec()
@@ -91,24 +94,23 @@ def _moved(elements: Elements, instant: datetime) -> Elements:
     )
 
 
-def _tle(one: Elements, position: int) -> tuple[str, str, str]:
-    """Hypatia reads a satellite's position in the file from the second word of its name."""
-    day = 1 + (one.epoch - datetime(one.epoch.year, 1, 1, tzinfo=UTC)) / timedelta(days=1)
-    angles = (one.raan_deg, one.argument_of_perigee_deg, one.mean_anomaly_deg)
+def _tle(elements: Elements, position: int) -> tuple[str, str, str]:
+    """Return a satellite's three lines. Hypatia reads the position from the second word of the name."""
+    day = 1 + (elements.epoch - datetime(elements.epoch.year, 1, 1, tzinfo=UTC)) / timedelta(days=1)
+    angles = (elements.raan_deg, elements.argument_of_perigee_deg, elements.mean_anomaly_deg)
     raan, perigee, anomaly = (f"{round(angle, 4) % 360:8.4f}" for angle in angles)
     number = f"{position + 1:05d}"
-    first = (
-        f"1 {number}U 00000A   {one.epoch:%y}{day:012.8f}  .00000000  00000-0 {_exponent(one.bstar)} 0    1"
-    )
+    bstar = _exponent(elements.bstar)
+    first = f"1 {number}U 00000A   {elements.epoch:%y}{day:012.8f}  .00000000  00000-0 {bstar} 0    1"
     second = (
-        f"2 {number} {one.inclination_deg:8.4f} {raan} {round(one.eccentricity * 1e7):07d} "
-        f"{perigee} {anomaly} {one.mean_motion_rev_per_day:11.8f}    0"
+        f"2 {number} {elements.inclination_deg:8.4f} {raan} {round(elements.eccentricity * 1e7):07d} "
+        f"{perigee} {anomaly} {elements.mean_motion_rev_per_day:11.8f}    0"
     )
-    return f"sat-{one.number} {position}", fix_checksum(first), fix_checksum(second)
+    return f"sat-{elements.number} {position}", fix_checksum(first), fix_checksum(second)
 
 
 def _exponent(value: float) -> str:
-    """A TLE's way with small numbers: ` 12345-3` is 0.12345e-3."""
+    """Format a small number as a TLE does, in which ` 12345-3` means 0.12345e-3."""
     digits, power = f"{abs(value):.4e}".split("e")
     if not value or int(power) < -10:
         return " 00000-0"
@@ -116,7 +118,7 @@ def _exponent(value: float) -> str:
 
 
 def _description(run: Run, time_s: float) -> list[str]:
-    """Hypatia limits a link by its length alone. These are the longest that the run's own rules allow."""
+    """Return the longest links that the run's rules allow, since Hypatia limits a link only by length."""
     world, scenario = run.world, run.world.scenario
     checks_s = np.linspace(time_s, scenario.duration_s, _CHECKS)
     position_km = np.concatenate([world.constellation.position_teme_km(at_s) for at_s in checks_s])
@@ -137,7 +139,10 @@ def _stations(run: Run, step: int) -> list[str]:
 
 
 def _station_names(names: list[str]) -> list[str]:
-    """Hypatia splits a line at every comma, and knows no quotes. A name that needs no change keeps itself."""
+    """Return distinct names with no commas, since Hypatia splits at every comma and ignores quotes.
+
+    A name that needs no change is kept as it is.
+    """
     taken, plain_names = set(names), []
     for index, name in enumerate(names):
         plain = re.sub(r"[,\s]+", " ", name).strip()
@@ -148,13 +153,20 @@ def _station_names(names: list[str]) -> list[str]:
     return plain_names
 
 
-def _miss_km(run: Run, time_s: float, nodes: list[int], records: list[tuple[str, str, str]]) -> Floats:
-    """Each satellite's greatest error. Measured on the text as written, so that rounding counts too."""
-    ours = run.world.constellation
-    theirs = Constellation([parse_tle(*record) for record in records], ours.start)
+def _position_errors_km(
+    run: Run, time_s: float, nodes: list[int], records: list[tuple[str, str, str]]
+) -> Floats:
+    """Return the greatest distance of each exported satellite from the run's.
+
+    It is measured on the TLEs as written, so that their rounding counts too.
+    """
+    original = run.world.constellation
+    exported = Constellation([parse_tle(*record) for record in records], original.start)
     checks_s = np.linspace(time_s, run.world.scenario.duration_s, _CHECKS)
-    miss_km = [theirs.position_teme_km(at_s) - ours.position_teme_km(at_s)[nodes] for at_s in checks_s]
-    worst_km: Floats = np.nan_to_num(np.linalg.norm(miss_km, axis=2)).max(axis=0)
+    offsets_km = [
+        exported.position_teme_km(at_s) - original.position_teme_km(at_s)[nodes] for at_s in checks_s
+    ]
+    worst_km: Floats = np.nan_to_num(np.linalg.norm(offsets_km, axis=2)).max(axis=0)
     return worst_km
 
 

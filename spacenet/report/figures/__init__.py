@@ -1,1 +1,1 @@
-"""The map and the charts as files for a paper."""
+"""Draws maps and charts as image files, for use in a paper."""

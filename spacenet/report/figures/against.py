@@ -1,4 +1,4 @@
-"""The figures of `report --against`."""
+"""Draws the figures of `spacenet report --against`, which compare a run with a recording."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The charts of one flow, and those of a comparison."""
+"""Draws the charts of one flow, and those of a comparison."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -36,7 +36,10 @@ _MARKS = {
 
 
 def round_trip(run: Run, flow: Flow, paths: FlowPaths, ceiling_ms: float | None = None) -> Figure:
-    """Probes slower than `ceiling_ms` are marked along the top, and leave the axis to the others."""
+    """Draw a flow's planned and measured round trips.
+
+    Probes slower than `ceiling_ms` are marked along the top edge, so that they do not set the axis's scale.
+    """
     figure, axes = _over_time(run, "Round trip (ms)")
     label = "Propagation" if flow in run.expected else "Planned"
     _stairs(axes, run, 2 * paths.one_way_ms, color=style.VERMILLION, label=label)
@@ -66,13 +69,13 @@ def throughput(run: Run, flow: Flow, paths: FlowPaths) -> Figure:
     return _marked(figure, axes, run, flow, paths)
 
 
-def queue(run: Run, flow: Flow, paths: FlowPaths, ways: tuple[LinkTraffic, LinkTraffic]) -> Figure:
+def queue(run: Run, flow: Flow, paths: FlowPaths, directions: tuple[LinkTraffic, LinkTraffic]) -> Figure:
     figure, axes = _over_time(run, "Queue (ms)")
     _stairs(
         axes, run, load.buffer_ms(run, flow, paths.bottleneck_mbps), color=style.VERMILLION, label="Buffer"
     )
-    _dots(axes, ways[0].time_s, ways[0].queue_ms, "o", style.BLUE, "Forward")
-    _dots(axes, ways[1].time_s, ways[1].queue_ms, "^", style.BLACK, "Reverse")
+    _dots(axes, directions[0].time_s, directions[0].queue_ms, "o", style.BLUE, "Forward")
+    _dots(axes, directions[1].time_s, directions[1].queue_ms, "^", style.BLACK, "Reverse")
     axes.set_ylim(0, 1.08 * axes.get_ylim()[1])
     return _marked(figure, axes, run, flow, paths)
 
@@ -81,24 +84,28 @@ def drops(run: Run) -> Figure:
     figure, axes = _over_time(run, "Packets dropped a second")
     labels = {**load.CAUSES, "emulator": "The emulator's own, not the network's"}
     for index, (cause, counts) in enumerate(load.drops_each_second(run.traffic).items()):
-        own = {"color": style.BLACK, "hatch": "////", "lw": 0.6}
+        emulator_style = {"color": style.BLACK, "hatch": "////", "lw": 0.6}
         if counts.any():
             axes.stairs(
-                counts, label=labels[cause], **(own if cause == "emulator" else style.series_style(index))
+                counts,
+                label=labels[cause],
+                **(emulator_style if cause == "emulator" else style.series_style(index)),
             )
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     return style.add_legend(figure, axes)
 
 
 def transfer_figures(run: Run, flow: Flow, paths: FlowPaths) -> Iterator[tuple[str, Figure]]:
-    """By name, for each column of iperf.csv that applies to the flow's transfers."""
+    """Yield a name and a figure for each column of iperf.csv that applies to the flow's transfers."""
     forward, reverse = (run.iperf.get(ends, NO_SECONDS) for ends in (flow, flow[::-1]))
     for name, (column, label) in _TRANSFER_FIGURES.items():
-        ahead, back = (way.only(~np.isnan(getattr(way, column))) for way in (forward, reverse))
-        if len(ahead) or len(back):
+        forward_rows, reverse_rows = (
+            seconds.only(~np.isnan(getattr(seconds, column))) for seconds in (forward, reverse)
+        )
+        if len(forward_rows) or len(reverse_rows):
             figure, axes = _over_time(run, label)
-            _dots(axes, ahead.time_s, getattr(ahead, column), "o", style.BLUE, "Forward")
-            _dots(axes, back.time_s, getattr(back, column), "^", style.BLACK, "Reverse")
+            _dots(axes, forward_rows.time_s, getattr(forward_rows, column), "o", style.BLUE, "Forward")
+            _dots(axes, reverse_rows.time_s, getattr(reverse_rows, column), "^", style.BLACK, "Reverse")
             top = max(1.0, 1.08 * axes.get_ylim()[1])
             axes.set_ylim(-0.03 * top, top)
             yield name, _marked(figure, axes, run, flow, paths)
@@ -122,8 +129,8 @@ def delay_distribution(ranking: Ranking) -> Figure:
 def delay_by_algorithm(ranking: Ranking, flow: Flow, paths: list[FlowPaths]) -> Figure:
     figure, axes = _over_time(ranking.runs[0], "One-way delay (ms)")
     axes.set_title(flow_name(flow), loc="left", fontsize=9)
-    for index, (run, one) in enumerate(zip(ranking.runs, paths, strict=True)):
-        _stairs(axes, run, one.one_way_ms, label=run.path.name, **style.series_style(index))
+    for index, (run, run_paths) in enumerate(zip(ranking.runs, paths, strict=True)):
+        _stairs(axes, run, run_paths.one_way_ms, label=run.path.name, **style.series_style(index))
     return style.add_legend(figure, axes)
 
 
@@ -141,28 +148,31 @@ def _over_time(run: Run, y_label: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _stairs(axes: Axes, run: Run, values: Floats, **look: Any) -> None:
-    """A value holds for its whole step, even the last before a gap."""
+def _stairs(axes: Axes, run: Run, values: Floats, **line_style: Any) -> None:
+    """Draw a step line on which each value lasts for its whole step, even the last value before a gap."""
     edges_s = np.append(run.world.times_s, run.world.scenario.duration_s)
-    axes.plot(np.repeat(edges_s, 2)[1:-1], np.repeat(values, 2), **look)
+    axes.plot(np.repeat(edges_s, 2)[1:-1], np.repeat(values, 2), **line_style)
 
 
 def _dots(axes: Axes, time_s: Floats, values: Floats, marker: str, colour: str, label: str) -> None:
     if len(time_s):
-        many = len(time_s) > _MOST_VECTOR_POINTS
-        axes.plot(time_s, values, marker, color=colour, label=label, ms=3, mew=0, rasterized=many)
+        is_dense = len(time_s) > _MOST_VECTOR_POINTS
+        axes.plot(time_s, values, marker, color=colour, label=label, ms=3, mew=0, rasterized=is_dense)
 
 
-def _along_edge(axes: Axes, time_s: Floats, height: float, **look: Any) -> None:
+def _along_edge(axes: Axes, time_s: Floats, height: float, **line_style: Any) -> None:
     heights = np.full(len(time_s), height)
-    axes.plot(time_s, heights, transform=axes.get_xaxis_transform(), ls="", ms=4, clip_on=False, **look)
+    axes.plot(time_s, heights, transform=axes.get_xaxis_transform(), ls="", ms=4, clip_on=False, **line_style)
 
 
 def _marked(figure: Figure, axes: Axes, run: Run, flow: Flow, paths: FlowPaths) -> Figure:
-    events = [one for one in run.events if one["kind"] in _MARKS and one.get("station", flow[0]) in flow]
-    events = [one for one in events if one["kind"] != "replan" or one["time_s"] > 0]
+    """Finish a flow's chart: mark its events, shade any time that was not run, and add the legend."""
+    events = [
+        event for event in run.events if event["kind"] in _MARKS and event.get("station", flow[0]) in flow
+    ]
+    events = [event for event in events if event["kind"] != "replan" or event["time_s"] > 0]
     for kind, (label, marker, colour) in _MARKS.items():
-        if times_s := [one["time_s"] for one in events if one["kind"] == kind]:
+        if times_s := [event["time_s"] for event in events if event["kind"] == kind]:
             _along_edge(axes, np.array(times_s), 1.0, marker=marker, color=colour, label=label)
             for time_s in times_s if len(events) <= _MOST_EVENT_LINES else ():
                 axes.axvline(time_s, color=colour, lw=0.5, alpha=0.6, zorder=1)

@@ -1,4 +1,4 @@
-"""The figures of a comparison: the paper's Figures 4, 5 and 6, for any scenario."""
+"""Draws the figures of a comparison, which are the paper's Figures 4, 5 and 6 for any scenario."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -35,13 +35,13 @@ _BARS = {
 
 
 def algorithm_colours(names: Iterable[str]) -> dict[str, str]:
-    """An algorithm keeps its colour from one comparison to the next."""
-    others = cycle(_OTHER_COLOURS)
-    return {name: _COLOURS.get(name) or next(others) for name in names}
+    """Return a colour for each algorithm. A built-in one has the same colour in every comparison."""
+    spare_colours = cycle(_OTHER_COLOURS)
+    return {name: _COLOURS.get(name) or next(spare_colours) for name in names}
 
 
 def comparison_figures(comparison: Comparison) -> Iterator[tuple[str, str, Figure]]:
-    """File name, title and figure."""
+    """Yield the file name, the title and the figure for each figure of a comparison."""
     colours = algorithm_colours(comparison.overall)
     world = comparison.world
     yield "measures", "Hops, delay and link capacity", _measures(comparison, colours)
@@ -66,11 +66,13 @@ def _measures(comparison: Comparison, colours: dict[str, str]) -> Figure:
     width = 0.84 / len(colours)
     for index, (name, colour) in enumerate(colours.items()):
         rows = [comparison.measures(name, flow) for flow in groups]
-        places = np.arange(len(groups)) + (index + 0.5) * width - 0.42
+        positions = np.arange(len(groups)) + (index + 0.5) * width - 0.42
         for axes, key in zip(panels, _BARS, strict=True):
             heights = np.array([row[key] for row in rows], float)
-            bars = axes.bar(places, heights, width * 0.92, color=colour, label=name)
-            labels = ["" if np.isnan(one) else f"{one:.{0 if one >= 100 else 1}f}" for one in heights]
+            bars = axes.bar(positions, heights, width * 0.92, color=colour, label=name)
+            labels = [
+                "" if np.isnan(height) else f"{height:.{0 if height >= 100 else 1}f}" for height in heights
+            ]
             axes.bar_label(bars, labels, fontsize=5.5, padding=1.5, rotation=90)
     for axes, letter, label in zip(panels, "abc", _BARS.values(), strict=True):
         _finish(axes, f"({letter})", label)
@@ -84,30 +86,38 @@ def _churn(comparison: Comparison, colours: dict[str, str]) -> Figure:
     world = comparison.world
     start, duration_s = world.constellation.start, world.scenario.duration_s
     figure = Figure(figsize=(style.WIDTH_IN, 4.6), layout="constrained")
-    kept, lost = figure.subplots(2, 1, sharex=True)
+    kept_axes, lost_axes = figure.subplots(2, 1, sharex=True)
     for (name, colour), marker in zip(colours.items(), cycle(MARKERS)):
         if (churn := comparison.samples[name].churn) is None:
             continue
-        when = [start + timedelta(seconds=time_s) for time_s in churn.replan_s[1:].tolist()]
-        every = max(1, len(when) // 40)
-        kept.plot(when, churn.kept[1:], color=colour, marker=marker, ms=3.5, markevery=every, label=name)
+        instants = [start + timedelta(seconds=time_s) for time_s in churn.replan_s[1:].tolist()]
+        marker_stride = max(1, len(instants) // 40)
+        kept_axes.plot(
+            instants, churn.kept[1:], color=colour, marker=marker, ms=3.5, markevery=marker_stride, label=name
+        )
         times_s = np.append(world.times_s, duration_s)
-        when = [start + timedelta(seconds=time_s) for time_s in times_s.tolist()]
-        lost.step(when, churn.lost_at_s.searchsorted(times_s, side="right"), color=colour, where="post")
+        instants = [start + timedelta(seconds=time_s) for time_s in times_s.tolist()]
+        lost_axes.step(
+            instants, churn.lost_at_s.searchsorted(times_s, side="right"), color=colour, where="post"
+        )
     if duration_s <= world.scenario.topology.interval_s:
-        kept.text(0.5, 0.5, "The run ends before its second plan", ha="center", transform=kept.transAxes)
-    _finish(kept, "(a)", "Links also up at the\nre-plan before")
-    _finish(lost, "(b)", "Links lost so far")
-    for axes in (kept, lost):
+        kept_axes.text(
+            0.5, 0.5, "The run ends before its second plan", ha="center", transform=kept_axes.transAxes
+        )
+    _finish(kept_axes, "(a)", "Links also up at the\nre-plan before")
+    _finish(lost_axes, "(b)", "Links lost so far")
+    for axes in (kept_axes, lost_axes):
         axes.set_ylim(0, max(1, axes.get_ylim()[1]) * 1.03)
-    lost.set(xlim=(start, start + timedelta(seconds=duration_s)), xlabel=f"UTC, from {start:%Y-%m-%d %H:%M}")
+    lost_axes.set(
+        xlim=(start, start + timedelta(seconds=duration_s)), xlabel=f"UTC, from {start:%Y-%m-%d %H:%M}"
+    )
     clock = "%H:%M:%S" if duration_s < 600 else "%H:%M" if duration_s <= 86_400 else "%d %b\n%H:%M"
-    lost.xaxis.set_major_formatter(dates.DateFormatter(clock, tz=start.tzinfo))  # type: ignore[no-untyped-call]
-    return with_legend(figure, kept)
+    lost_axes.xaxis.set_major_formatter(dates.DateFormatter(clock, tz=start.tzinfo))  # type: ignore[no-untyped-call]
+    return with_legend(figure, kept_axes)
 
 
 def with_legend(figure: Figure, axes: Axes) -> Figure:
-    """In one row where the names fit, so that they read in the order of the bars."""
+    """Add a legend above the figure. It has one row if the names fit, to read in the order of the bars."""
     handles, labels = axes.get_legend_handles_labels()
     rows = math.ceil(sum(len(label) + 6 for label in labels) / 110)
     columns = math.ceil(len(labels) / rows)
@@ -124,5 +134,5 @@ def _finish(axes: Axes, letter: str, label: str) -> None:
     axes.grid(True, axis="y")
 
 
-def _short(name: str, most: int = 16) -> str:
-    return name if len(name) <= most else name[: most - 1] + "…"
+def _short(name: str, max_length: int = 16) -> str:
+    return name if len(name) <= max_length else name[: max_length - 1] + "…"

@@ -1,4 +1,4 @@
-"""A comparison's map of load: how full each algorithm's links are at the start."""
+"""Draws a comparison's map of load, which shows how full each algorithm's links are at the start."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _LEVELS = 10
 
 
 def load_map(comparison: Comparison) -> Figure:
-    """One instant, because satellites move. A link shows its busier direction."""
+    """Draw the load at one instant, since satellites move. Each link shows its busier direction."""
     world, position_km = comparison.world, comparison.world.position_km(0)
     columns = min(2, len(comparison.carried))
     rows = math.ceil(len(comparison.carried) / columns)
@@ -47,9 +47,12 @@ def load_map(comparison: Comparison) -> Figure:
 
 
 def _by_level(load: LinkLoad, position_km: Floats) -> Iterator[tuple[float, tuple[Floats, Floats]]]:
-    """The tracks of the links in each band of utilisation, with the fullest last, so that they lie on top."""
+    """Yield each level of utilisation with its links' tracks. The fullest come last, to be drawn on top."""
     keys, row = np.unique(link_keys(np.sort(load.ends, axis=1)), return_inverse=True)
-    level = np.zeros(len(keys))
-    np.maximum.at(level, row, np.rint(load.utilisation * _LEVELS))
-    for one in np.unique(level).tolist():
-        yield 100 * one / _LEVELS, link_tracks(position_km, links_from_keys(keys[level == one]), 0.0)
+    link_levels = np.zeros(len(keys))
+    np.maximum.at(link_levels, row, np.rint(load.utilisation * _LEVELS))
+    for level in np.unique(link_levels).tolist():
+        yield (
+            100 * level / _LEVELS,
+            link_tracks(position_km, links_from_keys(keys[link_levels == level]), 0.0),
+        )

@@ -1,4 +1,4 @@
-"""The flat map of a run at one step, and a comparison's small maps of one flow's path."""
+"""Draws the flat map of a run at one step, and a comparison's small maps of one flow's path."""
 
 import math
 from typing import Any
@@ -32,7 +32,7 @@ _POINTS_PER_PATH_LINK = 12
 
 
 def world_map(run: Run, time_s: float, flow: Flow | None, path: tuple[int, ...]) -> Figure:
-    """Centred on the Atlantic, or on the Pacific when the flow crosses it."""
+    """Draw the network at one time, centred on the Atlantic, or on the Pacific if the flow crosses it."""
     world, nodes = run.world, run.world.nodes
     step = world.step_at(time_s)
     position_km = world.position_km(step)
@@ -41,10 +41,10 @@ def world_map(run: Run, time_s: float, flow: Flow | None, path: tuple[int, ...])
     centre_deg = 180.0 if ends and abs(lon_deg[ends[0]] - lon_deg[ends[1]]) > 180 else 0.0
     figure, axes = _earth(centre_deg)
     places = _places(position_km, centre_deg)
-    thin = min(1.0, (1000 / nodes.satellites) ** 0.5)
+    size_scale = min(1.0, (1000 / nodes.satellites) ** 0.5)
     tracks = link_tracks(position_km, run.links(step).ends, centre_deg)
-    axes.plot(*tracks, color="#a9b4c4", lw=0.25 * thin, label="Link")
-    _points(axes, places[: nodes.satellites], "o", "#66728a", 1.3 * thin, "Satellite")
+    axes.plot(*tracks, color="#a9b4c4", lw=0.25 * size_scale, label="Link")
+    _points(axes, places[: nodes.satellites], "o", "#66728a", 1.3 * size_scale, "Satellite")
     if run.live is not None and not run.live.all():
         _points(axes, places[np.flatnonzero(run.live)], "o", style.BLUE, 2.8, "Live satellite")
     _station_tracks(axes, world, centre_deg)
@@ -72,7 +72,7 @@ def _station_tracks(axes: Axes, world: World, centre_deg: float) -> None:
 
 
 def _loaded_links(axes: Axes, traffic: LinkTraffic, position_km: Floats, centre_deg: float) -> None:
-    """The busier direction of a link is drawn last, and wider."""
+    """Draw links coloured by load. The busier direction of a link is drawn last, and wider."""
     classes = np.digitize(traffic.load, LOAD_CLASSES) - 1
     ends = np.column_stack((traffic.sender, traffic.receiver))
     for index, label in enumerate(load_labels() if (classes >= 0).any() else ()):
@@ -81,18 +81,25 @@ def _loaded_links(axes: Axes, traffic: LinkTraffic, position_km: Floats, centre_
 
 
 def link_tracks(position_km: Floats, links: Ints, centre_deg: float) -> tuple[Floats, Floats]:
-    """Longitudes and latitudes of the ground beneath the links, with NaN between one link and the next.
+    """Return the longitudes and latitudes of the ground beneath the links, with NaN between links.
 
     A link that leaves one edge of the map is given twice, so that it also enters at the other.
     """
     shares = np.linspace(0, 1, _POINTS_PER_LINK)[:, None]
     points_km = position_km[links[:, :1]] * (1 - shares) + position_km[links[:, 1:]] * shares
-    lat_deg, lon_deg, _ = (one.reshape(-1, _POINTS_PER_LINK) for one in geodetic(points_km.reshape(-1, 3)))
+    lat_deg, lon_deg, _ = (
+        coordinate.reshape(-1, _POINTS_PER_LINK) for coordinate in geodetic(points_km.reshape(-1, 3))
+    )
     lon_deg = np.unwrap(_wrapped_deg(lon_deg, centre_deg), period=360, axis=1)
     turns = np.round((lon_deg[:, -1:] - centre_deg) / 360)
     crosses = turns[:, 0] != 0
-    both = np.vstack((lon_deg, (lon_deg - 360 * turns)[crosses])), np.vstack((lat_deg, lat_deg[crosses]))
-    x, y = (np.pad(one, ((0, 0), (0, 1)), constant_values=np.nan).ravel() for one in both)
+    coordinates = (
+        np.vstack((lon_deg, (lon_deg - 360 * turns)[crosses])),
+        np.vstack((lat_deg, lat_deg[crosses])),
+    )
+    x, y = (
+        np.pad(coordinate, ((0, 0), (0, 1)), constant_values=np.nan).ravel() for coordinate in coordinates
+    )
     return x, y
 
 
@@ -119,7 +126,7 @@ def _points(axes: Axes, places: Floats, marker: str, colour: str, size: float, l
 
 
 def _name_ends(axes: Axes, ends: list[tuple[str, Floats]]) -> None:
-    """Each name points away from the other end, so that the two do not overlap."""
+    """Label a flow's two ends. Each name points away from the other end, so the two do not overlap."""
     box: dict[str, Any] = {"facecolor": "white", "alpha": 0.75, "lw": 0, "pad": 1}
     for (name, place), side in zip(sorted(ends, key=lambda end: end[1][0]), ("right", "left"), strict=False):
         offset = (-3 if side == "right" else 3, -9)
@@ -128,30 +135,35 @@ def _name_ends(axes: Axes, ends: list[tuple[str, Floats]]) -> None:
 
 
 def path_map(comparison: Comparison, flow: int, colours: dict[str, str]) -> Figure:
-    """All the maps have the same frame, so that lengths compare by eye, and each shows the bound."""
+    """Draw one flow's path under each algorithm, with the bound's path beside it.
+
+    All the maps have the same frame, so that lengths can be compared by eye.
+    """
     world, position_km = comparison.world, comparison.world.position_km(0)
     ends = world.flows[flow].tolist()
     centre_deg = float(geodetic(position_km[ends].mean(axis=0, keepdims=True))[1][0])
     places = _places(position_km, centre_deg)
-    routes = {name: one for name in colours if (one := comparison.samples[name].first_routes)}
-    paths = {name: list(one.path(flow)) for name, one in routes.items()}
+    routes = {
+        name: first_routes for name in colours if (first_routes := comparison.samples[name].first_routes)
+    }
+    paths = {name: list(first_routes.path(flow)) for name, first_routes in routes.items()}
     tracks = {
         name: _track(position_km[list(world.node_path(routes[name], flow))], centre_deg)
         if path
         else np.empty((0, 2))
         for name, path in paths.items()
     }
-    everything = np.concatenate([places[ends], *tracks.values()])
-    # Names go on the side where the paths do not.
-    rise = -10 if np.nanmean(everything[:, 1]) > places[ends, 1].mean() else 5
+    all_points = np.concatenate([places[ends], *tracks.values()])
+    # The stations' names go on the side that the paths leave free.
+    label_offset = -10 if np.nanmean(all_points[:, 1]) > places[ends, 1].mean() else 5
     figure, panels = _panels(len(routes) - 1)
     for axes, name in zip(panels, routes, strict=False):
-        _backdrop(axes, _frame(everything), places[: world.nodes.satellites])
+        _backdrop(axes, _frame(all_points), places[: world.nodes.satellites])
         axes.plot(*tracks[BOUND].T, color=style.GREY, lw=0.7, ls="dashed")
         axes.plot(*tracks[name].T, color=colours[name], lw=1.2)
         axes.plot(*places[paths[name]].T, "o", color=colours[name], ms=3.6, mec="white", mew=0.4)
         for node in ends:
-            _station(axes, world.nodes.name(node), places[node], rise)
+            _station(axes, world.nodes.name(node), places[node], label_offset)
         axes.set_title(f"{name}: {_outcome(world, routes[name], flow)}", loc="left", fontsize=8, pad=3)
     figure.suptitle(_caption(world, ends, paths), fontsize=8.5)
     figure.supxlabel(
@@ -176,7 +188,7 @@ def _outcome(world: World, routes: Routes, flow: int) -> str:
 
 
 def _caption(world: World, ends: list[int], paths: dict[str, list[int]]) -> str:
-    """With each station's satellite, if that is the same for every algorithm."""
+    """Return the maps' caption. It names each station's satellite, if all algorithms use the same one."""
     names = [world.nodes.name(node) for node in ends]
     overhead = {(path[0], path[-1]) for path in paths.values() if path}
     if len(overhead) == 1:
@@ -195,14 +207,17 @@ def _places(position_km: Floats, centre_deg: float) -> Floats:
 
 
 def _track(position_km: Floats, centre_deg: float) -> Floats:
-    """The ground beneath a path, broken where it leaves one edge of the map for the other."""
+    """Return the ground track beneath a path, broken where it leaves one edge of the map for the other."""
     along = np.linspace(position_km[:-1], position_km[1:], _POINTS_PER_PATH_LINK, axis=1).reshape(-1, 3)
     track = _places(along, centre_deg)
     return np.insert(track, np.flatnonzero(np.abs(np.diff(track[:, 0])) > 180) + 1, np.nan, axis=0)
 
 
 def _frame(places: Floats) -> Floats:
-    """Rows for the south-west and north-east corners, shaped so that the middle latitude is to scale."""
+    """Return the south-west and north-east corners of a frame around the places, as two rows.
+
+    The frame is shaped so that its middle latitude is drawn to scale.
+    """
     low, high = np.nanmin(places, axis=0), np.nanmax(places, axis=0)
     middle, (width_deg, height_deg) = (low + high) / 2, (high - low) * 1.2 + 10
     shrink = max(0.4, math.cos(math.radians(middle[1])))
@@ -227,7 +242,9 @@ def _backdrop(axes: Axes, frame: Floats, satellites: Floats) -> None:
     axes.spines[:].set(visible=True, color="#bbbbbb", linewidth=0.6)
 
 
-def _station(axes: Axes, name: str, place: Floats, rise: int) -> None:
+def _station(axes: Axes, name: str, place: Floats, label_offset: int) -> None:
     axes.plot(*place, "D", color=style.BLACK, ms=3.2, mew=0)
-    label = axes.annotate(name, tuple(place), (0, rise), textcoords="offset points", ha="center", size=6.5)
+    label = axes.annotate(
+        name, tuple(place), (0, label_offset), textcoords="offset points", ha="center", size=6.5
+    )
     label.set(bbox={"facecolor": "white", "alpha": 0.7, "lw": 0, "pad": 0.6}, in_layout=False, zorder=1.5)

@@ -1,4 +1,4 @@
-"""The figures of a comparison of routings."""
+"""Draws the figures of a comparison of routings."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +14,7 @@ from spacenet.results.measured import read_columns
 from spacenet.results.tables import read_events
 
 _COSTS = {
+    "stretch": "Delay (× planned)",
     "control_kbps": "Control traffic (kbit/s)",
     "cpu_percent": "CPU (% of a core)",
     "memory_mb": "Memory (MB)",
@@ -23,7 +24,7 @@ _MOST_MARKS = 40
 
 
 def routing_figures(record: Record, folder: Path) -> Iterator[tuple[str, str, Figure]]:
-    """File name, title and figure."""
+    """Yield the file name, the title and the figure for each figure of the comparison."""
     rows = [row for row in record["routings"] if not row["error"]]
     if not rows:
         return
@@ -35,7 +36,7 @@ def routing_figures(record: Record, folder: Path) -> Iterator[tuple[str, str, Fi
     }
     yield "round-trips", "The first flow's round trips and lost probes", _round_trips(rows, folder)
     yield "outages", "Loss, and the mean outage after each kind of change", _bars(rows, losses)
-    yield "costs", "Stretch, and what one router's daemons use", _bars(rows, {"stretch": "Stretch", **_COSTS})
+    yield "costs", "Delay against the plan, and what one router's daemons use", _bars(rows, _COSTS)
 
 
 def _bars(rows: list[Record], titles: dict[str, str]) -> Figure:
@@ -50,9 +51,13 @@ def _bars(rows: list[Record], titles: dict[str, str]) -> Figure:
         labels = ["–" if row[key] is None else f"{row[key]:,.{MEASURES[key][2]}f}" for row in rows]
         axes.bar_label(bars, labels, padding=2, fontsize=7.5)
         # Outages share one scale.
-        alike = [one for one in titles if one.endswith("_outage_ms")] if key.endswith("_outage_ms") else [key]
-        most = max(row[one] or 0 for row in rows for one in alike)
-        axes.set(xlabel=title, xlim=(0, 1.4 * most or 1), ylim=(len(rows) - 0.5, -0.5))
+        same_scale = (
+            [measure for measure in titles if measure.endswith("_outage_ms")]
+            if key.endswith("_outage_ms")
+            else [key]
+        )
+        largest = max(row[measure] or 0 for row in rows for measure in same_scale)
+        axes.set(xlabel=title, xlim=(0, 1.4 * largest or 1), ylim=(len(rows) - 0.5, -0.5))
         axes.tick_params(axis="y", length=0)
     for axes in panels[len(titles) :]:
         axes.remove()
@@ -66,7 +71,7 @@ def _round_trips(rows: list[Record], folder: Path) -> Figure:
         _draw_probes(axes, folder / row["folder"], style.series_style(index)["color"])
         axes.set_title(row["routing"], loc="right", fontsize=8, pad=2)
     changes = changes_of(read_events(folder / rows[0]["folder"] / "events.jsonl"))
-    key = ""
+    marks_legend = ""
     if len(changes) <= _MOST_MARKS:
         for time_s, kind in changes:
             panels[0].text(
@@ -74,19 +79,23 @@ def _round_trips(rows: list[Record], folder: Path) -> Figure:
             )
             for axes in panels:
                 axes.axvline(time_s, color=style.GREY, lw=0.4, zorder=0)
-        key = ", ".join(
+        marks_legend = ", ".join(
             f"{_MARKS[kind]} {title}" for kind, title in CHANGES.items() if kind in dict(changes).values()
         )
     panels[-1].set_xlabel("Time (s)")
     figure.supylabel("Round trip (ms)", size=9)
-    figure.supxlabel(f"Dashed: planned. Shaded: lost. {key}", size=7.5)
+    figure.supxlabel(f"Dashed: planned. Shaded: lost. {marks_legend}", size=7.5)
     return figure
 
 
 def _draw_probes(axes: Axes, run: Path, colour: str) -> None:
     probes = {key: np.array(column) for key, column in read_columns(run / "ping.csv").items()}
-    own = (probes["source"] == probes["source"][0]) & (probes["destination"] == probes["destination"][0])
-    time_s, rtt_ms, planned_ms = (probes[key][own] for key in ("time_s", "rtt_ms", "predicted_rtt_ms"))
+    is_first_flow = (probes["source"] == probes["source"][0]) & (
+        probes["destination"] == probes["destination"][0]
+    )
+    time_s, rtt_ms, planned_ms = (
+        probes[key][is_first_flow] for key in ("time_s", "rtt_ms", "predicted_rtt_ms")
+    )
     axes.plot(time_s, rtt_ms, color=colour, lw=1.1)
     axes.plot(time_s, planned_ms, color=style.BLACK, lw=0.6, ls="dashed")
     whole_height = axes.get_xaxis_transform()

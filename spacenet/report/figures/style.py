@@ -1,4 +1,4 @@
-"""How the figures look: the width of a two-column page, and Okabe and Ito's colour-blind-safe palette."""
+"""Styles the figures, with the width of a two-column page and Okabe and Ito's colour-blind-safe palette."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ VERMILLION, BLUE, GREEN = "#d55e00", "#0072b2", "#009e73"
 PURPLE, ORANGE, SKY = "#cc79a7", "#e69f00", "#56b4e9"
 BLACK, GREY = "#000000", "#777777"
 LOAD_COLOURS = ("#c79be8", "#a25fd6", "#7224ad", "#35065c")
-"""One hue that darkens with the load, so that the order survives printing in grey."""
+"""These shades of one hue darken with the load, so that their order survives printing in grey."""
 
 _SERIES_COLOURS = (VERMILLION, BLUE, GREEN, PURPLE, ORANGE, SKY, BLACK)
 _SERIES_DASHES = ("solid", "dashed", "dashdot", "dotted")
@@ -42,7 +42,7 @@ def new_axes(height_in: float, x_label: str, y_label: str) -> tuple[Figure, Axes
 
 
 def add_legend(figure: Figure, axes: Axes) -> Figure:
-    """Above the axes, where it covers no data."""
+    """Add a legend above the axes, where it covers no data."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
         columns = max(1, min(7, 105 // (max(map(len, labels)) + 6)))
@@ -51,7 +51,7 @@ def add_legend(figure: Figure, axes: Axes) -> Figure:
 
 
 def series_style(index: int) -> dict[str, Any]:
-    """Dashes differ too, so that the lines survive printing in grey."""
+    """Return a series' colour and dash pattern. The dashes tell lines apart when printed in grey."""
     return {
         "color": _SERIES_COLOURS[index % len(_SERIES_COLOURS)],
         "linestyle": _SERIES_DASHES[index % len(_SERIES_DASHES)],

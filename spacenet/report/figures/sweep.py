@@ -1,4 +1,4 @@
-"""The curves of a sweep: each main measure against the first varied key, with confidence intervals."""
+"""Draws a sweep's curves: each main measure against the first varied key, with confidence intervals."""
 
 import math
 from collections.abc import Iterator
@@ -18,28 +18,32 @@ _LONGEST_LABEL = 18
 
 
 def sweep_figures(sweep: SweepResult) -> Iterator[tuple[str, str, Figure]]:
-    """File name, title and figure: one for each combination of the other varied keys."""
-    others = list(dict.fromkeys(values[1:] for values, _ in sweep.estimates))
-    for number, fixed in enumerate(others[:_MOST_FIGURES], 1):
+    """Yield a file name, a title and a figure for each combination of the varied keys after the first."""
+    combinations = list(dict.fromkeys(values[1:] for values, _ in sweep.estimates))
+    for number, fixed in enumerate(combinations[:_MOST_FIGURES], 1):
         title = cells_text(dict(zip(sweep.varied[1:], fixed, strict=True)))
         yield f"sweep-{number}" if title else "sweep", title or "The sweep", _curves(sweep, fixed, title)
 
 
 def _curves(sweep: SweepResult, fixed: tuple[Cell, ...], title: str) -> Figure:
-    groups = {group: own for group, own in sweep.estimates.items() if group[0][1:] == fixed}
+    groups = {group: estimates for group, estimates in sweep.estimates.items() if group[0][1:] == fixed}
     cells = list(dict.fromkeys(values[0] if values else "" for values, _ in groups))
     is_numeric = not any(isinstance(cell, str) for cell in cells)
     x = np.array(cells, float) if is_numeric else np.arange(len(cells), dtype=float)
-    order, columns = np.argsort(x), sweep.main_columns
+    order = np.argsort(x)
+    columns = sweep.main_columns
     rows = 2 if len(columns) == 4 else 1
     figure = Figure(figsize=(style.WIDTH_IN, 0.5 + 2.3 * rows), layout="constrained")
     panels = figure.subplots(rows, math.ceil(len(columns) / rows), squeeze=False).ravel()
     colours = algorithm_colours(dict.fromkeys(name for _, name in groups))
     for axes, column in zip(panels, columns, strict=True):
         for index, ((name, colour), marker) in enumerate(zip(colours.items(), cycle(MARKERS))):
-            own = [one[column.key][:2] for (_, of), one in groups.items() if of == name]
-            mean, half_width = np.array(own, float)[order].T
-            # Side by side where the values have no order, so that no bar hides another.
+            points = [
+                estimates[column.key][:2] for (_, algorithm), estimates in groups.items() if algorithm == name
+            ]
+            mean, half_width = np.array(points, float)[order].T
+            # Where the values have no order, the algorithms stand side by side, so that no error bar hides
+            # another.
             shift = 0 if is_numeric else 0.6 * ((index + 0.5) / len(colours) - 0.5)
             line = {"color": colour, "marker": marker, "ls": "solid" if is_numeric else "none"}
             axes.errorbar(

@@ -20,32 +20,38 @@ from spacenet.report.output import replacing
 from spacenet.results.measured import NO_PROBES
 
 _NO_DATE: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
-"""So that the same run gives the same bytes."""
+"""This metadata leaves the date out of each format, so that the same run always gives the same bytes."""
 
 
 def write_figures(
     inputs: ReportInputs, folder: Path, formats: Sequence[str], overlay: Overlay | None = None
 ) -> tuple[list[Path], list[str]]:
-    """Returns the files, and warnings for the user."""
-    with matplotlib.style.context(["default", style.SETTINGS]), warnings.catch_warnings(record=True) as said:
+    """Save a report's figures in each format, and return the files and any warnings for the user."""
+    with (
+        matplotlib.style.context(["default", style.SETTINGS]),
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.simplefilter("always")
         written = [
             _save(figure, folder / f"{name}.{kind}")
             for name, figure in draw_figures(inputs, overlay)
             for kind in formats
         ]
-    if any("missing from" in str(warning.message) for warning in said):
+    if any("missing from" in str(warning.message) for warning in caught):
         return written, ["The figures' font lacks some letters of the names, which show as boxes."]
     return written, []
 
 
 def write_comparison_figures(comparison: Comparison, folder: Path) -> list[Record]:
-    """The figures that `compare` leaves. Returns their entries for comparison.json."""
+    """Save the figures of a comparison, and return their entries for comparison.json."""
     return write_listed_figures(comparison_figures(comparison), folder)
 
 
 def write_listed_figures(figures: Iterator[tuple[str, str, Figure]], folder: Path) -> list[Record]:
-    """Each has a file name and a title, and is drawn only as it is read, which is in our style."""
+    """Save each (file name, title, figure) as PNG and PDF, and return an entry for each.
+
+    `figures` must draw each figure only when it is asked for, because the style is applied here.
+    """
     written = []
     with matplotlib.style.context(["default", style.SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -65,6 +71,7 @@ def _save(figure: Figure, path: Path) -> Path:
 
 
 def draw_figures(inputs: ReportInputs, overlay: Overlay | None = None) -> Iterator[tuple[str, Figure]]:
+    """Yield the name and the figure for each figure that applies to the run or the comparison."""
     runs, flow, ranking = inputs.runs, inputs.flow, inputs.ranking
     step = runs[0].world.step_at(inputs.time_s)
     paths = [run.paths([flow])[flow] for run in runs] if flow else []
@@ -83,9 +90,9 @@ def draw_figures(inputs: ReportInputs, overlay: Overlay | None = None) -> Iterat
             yield "round-trip-detail", charts.round_trip(runs[0], flow, paths[0], ceiling_ms)
         yield "throughput", charts.throughput(runs[0], flow, paths[0])
         yield "hops", charts.hops(runs[0], flow, paths[0])
-        ways = bottleneck_queues(runs[0], flow, paths[0])
-        if any(is_busy(way).any() for way in ways):
-            yield "queue", charts.queue(runs[0], flow, paths[0], ways)
+        directions = bottleneck_queues(runs[0], flow, paths[0])
+        if any(is_busy(traffic).any() for traffic in directions):
+            yield "queue", charts.queue(runs[0], flow, paths[0], directions)
         yield from charts.transfer_figures(runs[0], flow, paths[0])
     if not ranking and any(counts.any() for counts in drops_each_second(runs[0].traffic).values()):
         yield "drops", charts.drops(runs[0])

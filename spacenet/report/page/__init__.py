@@ -1,1 +1,1 @@
-"""The HTML report: one file that holds its data, scripts and styles."""
+"""Builds the HTML report, which is one file that holds its own data, scripts and styles."""

@@ -1,4 +1,4 @@
-"""The page's data, in the form that `scripts/data.js` reads: first the plan's, then the results'."""
+"""Packs the plan and the results into the form that the page's `scripts/data.js` reads."""
 
 import base64
 import contextlib
@@ -30,7 +30,7 @@ from spacenet.scenario.schema import Flow
 
 Data = dict[str, Any]
 
-# Round numbers, each of which holds its part of the page to about 2 MB.
+# Each of these round numbers holds its part of the page to about 2 MB.
 MOST_PROBES = 150_000
 MOST_TRACK_POSITIONS = 100_000
 MOST_EVENTS = 10_000
@@ -39,18 +39,22 @@ MOST_QUEUE_SECONDS = 50_000
 
 
 def floats(values: ArrayLike, *, double: bool = False) -> Data:
-    """Single precision holds a position to half a metre. Times need `double`."""
+    """Pack numbers as a typed array.
+
+    Single precision holds a position to half a metre, but times need `double`.
+    """
     return _packed("Float64" if double else "Float32", np.asarray(values, "<f8" if double else "<f4"))
 
 
 def counts(values: ArrayLike) -> Data:
+    """Pack unsigned integers as a typed array, of 16 bits if they fit and otherwise of 32."""
     array = np.asarray(values, np.int64)
     wide = array.max(initial=0) > 0xFFFF
     return _packed("Uint32" if wide else "Uint16", array.astype("<u4" if wide else "<u2"))
 
 
 def json_text(data: Data) -> str:
-    """Safe inside a script element: with no `<`, no name can close it."""
+    """Return JSON that is safe inside a script element. `<` is escaped, so no name can close the element."""
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
@@ -91,11 +95,12 @@ def _comparison(ranking: Ranking, selection: PageSelection) -> Data:
 
 
 def _sky(selection: PageSelection) -> Data:
+    """Return the nodes' names and positions. The page interpolates satellites between keyframes."""
     world, nodes = selection.world, selection.world.nodes
     satellites = np.flatnonzero(selection.shown[: nodes.satellites])
     frames = [world.constellation.position_ecef_km(at_s)[satellites] for at_s in selection.keyframe_times_s]
-    if failing := int(np.isnan(frames).any(axis=(0, 2)).sum()):
-        selection.notes.append(f"{failing:,} decaying satellites only until some minutes before their end")
+    if decaying := int(np.isnan(frames).any(axis=(0, 2)).sum()):
+        selection.notes.append(f"{decaying:,} decaying satellites only until some minutes before their end")
     return {
         "names": [*map(nodes.name, satellites.tolist()), *nodes.stations],
         "numbers": world.constellation.numbers[satellites].tolist(),
@@ -109,7 +114,7 @@ def _sky(selection: PageSelection) -> Data:
 
 
 def _track(selection: PageSelection, row: int) -> Data:
-    """Evenly spaced in time: at each step, if that is not too many."""
+    """Return a moving station's positions at even intervals: at every step, unless those are too many."""
     world, courses = selection.world, selection.world.motion.courses
     stride = selection.stride * -(-selection.steps * len(courses) // MOST_TRACK_POSITIONS)
     every_s = stride * world.scenario.step_s
@@ -119,8 +124,9 @@ def _track(selection: PageSelection, row: int) -> Data:
 
 
 def _radio(selection: PageSelection) -> Data:
-    """Enough for the page to work out the rate of whichever link is pointed at."""
-    scenario, one_km = selection.world.scenario, np.ones(1)
+    """Return what the page needs to work out the rate of whichever link the reader points at."""
+    scenario = selection.world.scenario
+    one_km = np.ones(1)
     spells = sorted(selection.runs[0].schedule.weather, key=lambda spell: spell.start_s)
     return {
         "lightKmPerS": budget.LIGHT_KM_PER_S,
@@ -144,7 +150,10 @@ def _radio(selection: PageSelection) -> Data:
 
 
 def _rate_curves(selection: PageSelection, kind: LinkKind) -> Data | None:
-    """For a model that is not the radio: the slower direction's rate by length, under each weather."""
+    """Return the slower direction's rate by length, for each weather loss.
+
+    The radio model gives None, because the page has its formula.
+    """
     if isinstance(model := link_model(selection.world.scenario, kind), RadioLink):
         return None
     length_km = sample_lengths_km(selection.world, kind)
@@ -159,21 +168,24 @@ def _links(selection: PageSelection, intervals: LinkIntervals) -> Data:
 
 
 def _flow_paths(selection: PageSelection, flow: FlowPaths) -> Data:
-    """A path lasts many steps, so each is stored once."""
-    every = slice(None, None, selection.stride)
-    distinct = {path: index for index, path in enumerate(dict.fromkeys(flow.paths[every]))}
+    """Return a flow's planned paths. A path lasts for many steps, so each is stored only once."""
+    shown_steps = slice(None, None, selection.stride)
+    distinct = {path: index for index, path in enumerate(dict.fromkeys(flow.paths[shown_steps]))}
     return {
-        "status": counts(flow.status[every]),
-        "oneWayMs": floats(flow.one_way_ms[every]),
-        "bottleneckMbps": floats(flow.bottleneck_mbps[every]),
-        "pathOfStep": counts([distinct[path] for path in flow.paths[every]]),
+        "status": counts(flow.status[shown_steps]),
+        "oneWayMs": floats(flow.one_way_ms[shown_steps]),
+        "bottleneckMbps": floats(flow.bottleneck_mbps[shown_steps]),
+        "pathOfStep": counts([distinct[path] for path in flow.paths[shown_steps]]),
         "pathOffsets": counts(np.cumsum([0, *map(len, distinct)])),
         "pathNodes": counts(selection.place[[satellite for path in distinct for satellite in path]]),
     }
 
 
 def result_data(selection: PageSelection, runs: list[Run], notes: list[str]) -> Data:
-    """`runs` may be newer readings of the selection's own. What gets thinned is added to `notes`."""
+    """Return the page's data about the results, and add a note to `notes` for whatever is thinned.
+
+    `runs` may be newer readings of the runs from which the selection was made.
+    """
     run = runs[0]
     live = np.zeros(0, np.int64) if run.live is None else np.flatnonzero(run.live)
     flows = [_flow_results(selection, run, flow) for flow in selection.flows]
@@ -189,7 +201,7 @@ def result_data(selection: PageSelection, runs: list[Run], notes: list[str]) -> 
         "live": counts(selection.place[live[selection.shown[live]]]),
         "flows": flows,
         "traffic": _traffic(selection, run.traffic, notes) if len(run.traffic) else None,
-        "events": [_events(selection, one, MOST_EVENTS // len(runs), notes) for one in runs],
+        "events": [_events(selection, shown_run, MOST_EVENTS // len(runs), notes) for shown_run in runs],
     }
 
 
@@ -214,12 +226,12 @@ def _flow_results(selection: PageSelection, run: Run, flow: Flow) -> Data:
     }
 
 
-def _expected(run: Run, flow: Flow, most: int) -> Data | None:
-    """A terminal's expected round trips. An emulation shows its own probes instead."""
+def _expected(run: Run, flow: Flow, limit: int) -> Data | None:
+    """Return a terminal's expected round trips, or None for an emulation, which shows its own probes."""
     if run.emulation is not None or flow not in run.expected:
         return None
     time_s, rtt_ms = run.expected[flow][:, ~np.isnan(run.expected[flow][1])]
-    kept = _extremes(rtt_ms, most)
+    kept = _extremes(rtt_ms, limit)
     return _series(time_s[kept], rtt_ms[kept])
 
 
@@ -246,45 +258,49 @@ def overlay_data(overlay: Overlay) -> list[Data]:
 
     return [
         {
-            "key": one.key,
-            "title": one.title,
-            "unit": one.unit,
-            "runLabel": one.run_label,
-            "ceiling": one.ceiling,
-            "span": one.span,
-            "run": side(one.run, one.run),
-            "trace": side(one.meanwhile, one.trace),
+            "key": quantity.key,
+            "title": quantity.title,
+            "unit": quantity.unit,
+            "runLabel": quantity.run_label,
+            "ceiling": quantity.ceiling,
+            "span": quantity.span,
+            "run": side(quantity.run, quantity.run),
+            "trace": side(quantity.meanwhile, quantity.trace),
         }
-        for one in overlay.quantities
+        for quantity in overlay.quantities
     ]
 
 
-def _extremes(values: Floats, most: int) -> Ints:
-    """The rows of the least and the greatest of each bucket, so that thinning hides no spike."""
-    if len(values) <= most:
+def _extremes(values: Floats, limit: int) -> Ints:
+    """Return at most `limit` rows: the least and the greatest of each bucket, so that no spike is hidden."""
+    if len(values) <= limit:
         return np.arange(len(values))
-    bucket = np.arange(len(values)) * (most // 2) // len(values)
+    bucket = np.arange(len(values)) * (limit // 2) // len(values)
     order = np.lexsort((values, bucket))
     firsts = np.flatnonzero(np.diff(bucket, prepend=-1))
     return np.unique(order[np.concatenate((firsts, firsts - 1))])
 
 
 def _queues(selection: PageSelection, run: Run, flow: Flow) -> Data | None:
-    """None if the flow's path was idle throughout."""
+    """Return the longest queues on the flow's path, or None if the path was idle throughout."""
     paths = selection.paths[0][flow]
-    ways = load.bottleneck_queues(run, flow, paths)
-    if not any(load.is_busy(way).any() for way in ways):
+    directions = load.bottleneck_queues(run, flow, paths)
+    if not any(load.is_busy(traffic).any() for traffic in directions):
         return None
-    span_s = -(-sum(map(len, ways)) * len(selection.flows) // MOST_QUEUE_SECONDS)
+    span_s = -(-sum(map(len, directions)) * len(selection.flows) // MOST_QUEUE_SECONDS)
     forward, back = (
-        way.only(load.greatest_of_each(way.queue_ms, load.second_of(way) // span_s)) for way in ways
+        traffic.only(load.greatest_of_each(traffic.queue_ms, load.second_of(traffic) // span_s))
+        for traffic in directions
     )
     return {
         "spanS": span_s,
         "bufferMs": floats(load.buffer_ms(run, flow, paths.bottleneck_mbps[:: selection.stride])),
         **{
-            name: {**_series(way.time_s, np.nan_to_num(way.queue_ms)), "ends": _ends(selection, way)}
-            for name, way in (("forward", forward), ("back", back))
+            name: {
+                **_series(traffic.time_s, np.nan_to_num(traffic.queue_ms)),
+                "ends": _ends(selection, traffic),
+            }
+            for name, traffic in (("forward", forward), ("back", back))
         },
     }
 
@@ -294,11 +310,16 @@ def _ends(selection: PageSelection, traffic: LinkTraffic) -> Data:
 
 
 def _traffic(selection: PageSelection, traffic: LinkTraffic, notes: list[str]) -> Data:
-    """Only busy links are kept. If those are too many, each keeps its busiest second of a longer span."""
+    """Return the load on the busy links.
+
+    If there are too many rows, each link keeps only its busiest second in each longer span.
+    """
     busy = traffic.only(
         load.is_busy(traffic) & selection.shown[traffic.sender] & selection.shown[traffic.receiver]
     )
-    seconds, directions, span_s = load.second_of(busy), load.direction_keys(busy), 1
+    seconds = load.second_of(busy)
+    directions = load.direction_keys(busy)
+    span_s = 1
     while len(rows := load.greatest_of_each(busy.load, seconds // span_s, directions)) > MOST_LINK_SECONDS:
         if span_s > seconds.max():
             break
@@ -318,30 +339,38 @@ def _traffic(selection: PageSelection, traffic: LinkTraffic, notes: list[str]) -
         "load": floats(kept.load),
         "queueMs": floats(kept.queue_ms),
         "dropped": counts(np.nan_to_num(kept.dropped)),
-        "own": counts(np.nan_to_num(kept.dropped_emulator)),
+        "emulatorDropped": counts(np.nan_to_num(kept.dropped_emulator)),
         "drops": {
-            cause: counts(each) for cause, each in load.drops_each_second(traffic).items() if each.any()
+            cause: counts(per_second)
+            for cause, per_second in load.drops_each_second(traffic).items()
+            if per_second.any()
         },
     }
 
 
-def _events(selection: PageSelection, run: Run, most: int, notes: list[str]) -> list[Data]:
+def _events(selection: PageSelection, run: Run, limit: int, notes: list[str]) -> list[Data]:
     nodes = selection.world.nodes
     ends = {nodes.labels[nodes.find(name)] for flow in selection.flows for name in flow}
     events = [event for event in run.events if "station" not in event or event["station"] in ends]
-    if len(events) > most:
+    if len(events) > limit:
         faults = [event for event in events if event["kind"] in ("fault", "restore")]
-        others = [event for event in events if event["kind"] not in ("fault", "restore")]
-        kept = [*faults, *(others[index] for index in evenly(len(others), most))]
+        other_events = [event for event in events if event["kind"] not in ("fault", "restore")]
+        kept = [*faults, *(other_events[index] for index in evenly(len(other_events), limit))]
         notes.append(f"{len(kept):,} of the {len(events):,} events of {run.summary['algorithm']}")
         events = sorted(kept, key=lambda event: event["time_s"])
     return [
-        {"timeS": one["time_s"], "kind": one["kind"], "text": event_text(one), **_about(selection, one)}
-        for one in events
+        {
+            "timeS": event["time_s"],
+            "kind": event["kind"],
+            "text": event_text(event),
+            **_event_nodes(selection, event),
+        }
+        for event in events
     ]
 
 
-def _about(selection: PageSelection, event: Record) -> Data:
+def _event_nodes(selection: PageSelection, event: Record) -> Data:
+    """Return the page's numbers for the station or the target that an event concerns, if it has one."""
     nodes = selection.world.nodes
     if "station" in event:
         return {"station": int(selection.place[nodes.station(event["station"])])}

@@ -1,4 +1,4 @@
-"""Puts the page together."""
+"""Assembles the report page from its templates, styles, scripts and data."""
 
 from base64 import b64encode
 from dataclasses import dataclass
@@ -20,14 +20,14 @@ from spacenet.report.page.data import Data, json_text, overlay_data, plan_data, 
 from spacenet.report.page.selection import PageSelection
 from spacenet.version import __version__
 
-_HERE = Path(__file__).parent
+_PAGE_FOLDER = Path(__file__).parent
 _STYLES = ("theme", "layout", "controls", "map", "charts", "tables")
 _PARTS = ("heading", "verdict", "drops", "transfers", "flows")
 _SCRIPTS = (
     *("data", "view", "orbits", "network", "projections", "backdrop", "load", "map", "pointer"),
     *("marks", "plots", "series", "charts", "comparison", "against", "clock", "panels", "follow", "main"),
 )
-"""In the order in which they need each other."""
+"""The scripts are listed in the order in which they depend on each other."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def make_plan(inputs: ReportInputs) -> PagePlan:
 
 
 def make_results(inputs: ReportInputs, plan: PagePlan) -> Data:
-    """The results, with the parts of the page that state them."""
+    """Return the page's data about the results, with the HTML of the parts that state them."""
     notes = list(plan.selection.notes)
     data = result_data(plan.selection, inputs.runs, notes)
     run, ranking = inputs.runs[0], inputs.ranking
@@ -77,7 +77,7 @@ def page_html(
     stamps: Data | None = None,
     overlay: Overlay | None = None,
 ) -> str:
-    """With `stamps`, the page asks the server that it came from for news."""
+    """Return the whole page. Given `stamps`, the page polls the server that it came from for new results."""
     data = {key: value for key, value in results.items() if key != "html"}
     data["against"] = overlay and overlay_data(overlay)
     return _render(
@@ -87,31 +87,36 @@ def page_html(
         name=inputs.runs[0].summary["name"],
         parts=results["html"],
         data=json_text({"plan": plan.data, "results": data, "stamps": stamps}),
-        styles=[chart_library("uplot.min.css"), *(_own(f"styles/{name}.css") for name in _STYLES)],
-        scripts=[chart_library("uplot.iife.min.js"), *(_own(f"scripts/{name}.js") for name in _SCRIPTS)],
+        styles=[chart_library("uplot.min.css"), *(_read_asset(f"styles/{name}.css") for name in _STYLES)],
+        scripts=[
+            chart_library("uplot.iife.min.js"),
+            *(_read_asset(f"scripts/{name}.js") for name in _SCRIPTS),
+        ],
         coast_credit=COAST_CREDIT,
     )
 
 
 def routings_html(record: Record, folder: Path) -> str:
-    """The page of a comparison of routings, with the figures that its folder holds."""
-    pictures = [(one["title"], folder / "figures" / Path(one["png"]).name) for one in record["figures"]]
+    """Return the page of a comparison of routings, with the figures that its folder holds."""
+    pictures = [
+        (figure["title"], folder / "figures" / Path(figure["png"]).name) for figure in record["figures"]
+    ]
     return _render(
         "routings.html",
         record=record,
         table=table_cells(record),
         legend=legend(record),
         figures=[(title, b64encode(png.read_bytes()).decode()) for title, png in pictures if png.is_file()],
-        styles=[_own(f"styles/{name}.css") for name in ("theme", "layout", "tables")],
+        styles=[_read_asset(f"styles/{name}.css") for name in ("theme", "layout", "tables")],
     )
 
 
 def waiting_html(reason: str) -> str:
-    return _render("waiting.html", reason=reason, styles=[_own("styles/theme.css")])
+    return _render("waiting.html", reason=reason, styles=[_read_asset("styles/theme.css")])
 
 
-def _own(name: str) -> str:
-    return (_HERE / name).read_text(encoding="utf-8")
+def _read_asset(name: str) -> str:
+    return (_PAGE_FOLDER / name).read_text(encoding="utf-8")
 
 
 def _render(template: str, **context: object) -> str:
@@ -121,7 +126,7 @@ def _render(template: str, **context: object) -> str:
 @cache
 def _environment() -> jinja2.Environment:
     return jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE / "templates"),
+        loader=jinja2.FileSystemLoader(_PAGE_FOLDER / "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

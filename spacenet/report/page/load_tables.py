@@ -1,4 +1,4 @@
-"""The page's tables of a loaded network: transfers, drops by cause, and the busiest links."""
+"""Builds the page's tables of a network under load: transfers, drops by cause, and the busiest links."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from spacenet.report.words import NOTHING, flow_name, number, percent, rate, spa
 from spacenet.results.reading import Run
 
 Table = list[list[str]]
-"""The header, then the rows."""
+"""A table is a header row followed by the other rows."""
 
 _MOST_LINKS = 20
 
@@ -24,11 +24,11 @@ def transfer_table(run: Run) -> Table:
     header += ["Datagrams lost", "Jitter, ms", "Retransmissions"]
     rows = [
         [
-            *(flow_name(one.flow), span(one.at_s), one.protocol, _status(one)),
-            *(rate(one.mbps), rate(one.predicted_mbps), _datagrams_lost(one)),
-            *(number(one.jitter_ms, 2), number(one.retransmits, 0)),
+            *(flow_name(transfer.flow), span(transfer.at_s), transfer.protocol, _status(transfer)),
+            *(rate(transfer.mbps), rate(transfer.predicted_mbps), _datagrams_lost(transfer)),
+            *(number(transfer.jitter_ms, 2), number(transfer.retransmits, 0)),
         ]
-        for one in transfer_outcomes(run)
+        for transfer in transfer_outcomes(run)
     ]
     return [header, *rows] if rows else []
 
@@ -47,7 +47,7 @@ def _datagrams_lost(transfer: TransferOutcome) -> str:
 
 
 def drop_counts(run: Run) -> tuple[Table, str] | None:
-    """The network's drops by cause, with no header; and the emulator's own."""
+    """Return a table, with no header, of the network's drops by cause, and the emulator's own count."""
     if (drops := total_drops(run)) is None:
         return None
     causes = {**CAUSES, "no_route": "No route"}
@@ -56,7 +56,7 @@ def drop_counts(run: Run) -> tuple[Table, str] | None:
 
 
 def link_table(run: Run) -> Table:
-    """The directions that dropped most, then those with the longest queue, then the most loaded."""
+    """Return a table of the busiest link directions, ordered by drops, then by queue, then by load."""
     traffic = run.traffic.only(is_busy(run.traffic))
     _, firsts, direction = np.unique(direction_keys(traffic), return_index=True, return_inverse=True)
     peaks = np.zeros((2, len(firsts)))

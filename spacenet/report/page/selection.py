@@ -1,4 +1,4 @@
-"""What of a run goes into the page. Up to the limits here that is all of it; past them, the page says so."""
+"""Selects what the page shows of a run. Within the limits here it shows all; past them, it says so."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from spacenet.report.words import span
 from spacenet.results.reading import Run
 from spacenet.scenario.schema import Flow
 
-# Round numbers that keep the page small enough for a browser. docs/guides/report.md has the sizes measured.
+# These round numbers keep the page small enough for a browser. docs/guides/report.md has measured sizes.
 MOST_STEPS = 40_000
 MOST_FLOWS = 50
 MOST_FLOW_STEPS = 150_000
@@ -24,7 +24,7 @@ KEYFRAME_MARGIN = 3
 
 
 class PageSelection:
-    """The steps, flows, nodes and links that the page shows of `runs`, which share one scenario."""
+    """The steps, flows, nodes and links that the page shows of some runs that share one scenario."""
 
     def __init__(self, runs: Sequence[Run], first_flow: Flow | None) -> None:
         self.runs = runs
@@ -42,57 +42,64 @@ class PageSelection:
         self.links = self._links()
 
     def _stride(self) -> int:
+        """Return how many of the plan's steps make one step of the page."""
         stride = math.ceil(len(self.world.times_s) / MOST_STEPS)
         if stride > 1:
             self.notes.append(f"the plan every {span(stride * self.world.scenario.step_s)}, not at each step")
         return stride
 
     def _flows(self, first: Flow | None) -> list[Flow]:
+        """Choose the flows: `first`, then those with iperf3 results, then an even sample of the rest."""
         flows, iperf = self.world.scenario.flow_pairs, self.runs[0].iperf
-        most = max(1, min(MOST_FLOWS, MOST_FLOW_STEPS // (self.steps * len(self.runs))))
-        if len(flows) <= most:
+        limit = max(1, min(MOST_FLOWS, MOST_FLOW_STEPS // (self.steps * len(self.runs))))
+        if len(flows) <= limit:
             return list(flows)
-        self.notes.append(f"{most:,} of the {len(flows):,} flows (--flow picks another)")
-        spread = {flows[index] for index in evenly(len(flows), most)}
-        return sorted(flows, key=lambda flow: (flow != first, flow not in iperf, flow not in spread))[:most]
+        self.notes.append(f"{limit:,} of the {len(flows):,} flows (--flow picks another)")
+        spread = {flows[index] for index in evenly(len(flows), limit)}
+        return sorted(flows, key=lambda flow: (flow != first, flow not in iperf, flow not in spread))[:limit]
 
     def _shown_nodes(self) -> Bools:
-        """Satellites on a path or in the corridor always stay; the others are sampled evenly."""
+        """Return a mask of the nodes to show.
+
+        Satellites on a path or in the corridor are always shown, and the others are sampled evenly.
+        """
         satellites = self.world.nodes.satellites
         shown = np.ones(len(self.world.nodes), bool)
-        most = MOST_POSITIONS // len(self.keyframe_times_s)
-        if satellites <= most:
+        limit = MOST_POSITIONS // len(self.keyframe_times_s)
+        if satellites <= limit:
             return shown
         live = self.runs[0].live
         shown[:satellites] = live if live is not None and not live.all() else False
         for flow in (flow for paths in self.paths for flow in paths.values()):
             shown[[satellite for path in set(flow.paths) for satellite in path]] = True
         shown[[self.world.nodes.find(name) for flow in self.flows for name in flow]] = True
-        others = np.flatnonzero(~shown)
-        shown[others[evenly(len(others), most - int(shown[:satellites].sum()))]] = True
+        hidden = np.flatnonzero(~shown)
+        shown[hidden[evenly(len(hidden), limit - int(shown[:satellites].sum()))]] = True
         if not shown.all():
             self.notes.append(f"{shown[:satellites].sum():,} of the {satellites:,} satellites")
         return shown
 
     def _links(self) -> list[LinkIntervals]:
-        """Every run loses the same share of its links, so that none looks sparser than it is."""
+        """Return each run's links. All runs are thinned by the same share, so that none looks sparser."""
         intervals = [_joined(run.isls, run.ground) for run in self.runs]
-        rows = [np.flatnonzero(self.shown[one.links].all(axis=1)) for one in intervals]
+        rows = [np.flatnonzero(self.shown[run_links.links].all(axis=1)) for run_links in intervals]
         share = min(1.0, MOST_LINK_INTERVALS / max(1, sum(map(len, rows))))
-        kept = [found[evenly(len(found), int(share * len(found)))] for found in rows]
-        if (count := sum(map(len, kept))) < (total := sum(len(one.links) for one in intervals)):
+        kept = [run_rows[evenly(len(run_rows), int(share * len(run_rows)))] for run_rows in rows]
+        if (count := sum(map(len, kept))) < (total := sum(len(run_links.links) for run_links in intervals)):
             self.notes.append(f"{count:,} of the {total:,} links made during the run (paths are whole)")
         return [
             LinkIntervals(
-                one.links[rows], -(-one.start[rows] // self.stride), -(-one.end[rows] // self.stride)
+                run_links.links[rows],
+                -(-run_links.start[rows] // self.stride),
+                -(-run_links.end[rows] // self.stride),
             )
-            for one, rows in zip(intervals, kept, strict=True)
+            for run_links, rows in zip(intervals, kept, strict=True)
         ]
 
 
-def evenly(total: int, most: int) -> Ints:
-    """At most `most` of the numbers below `total`, evenly spread."""
-    count = max(0, min(total, most))
+def evenly(total: int, limit: int) -> Ints:
+    """Return at most `limit` of the numbers below `total`, evenly spread."""
+    count = max(0, min(total, limit))
     return np.arange(count) * total // max(count, 1)
 
 

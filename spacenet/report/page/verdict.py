@@ -1,4 +1,4 @@
-"""A run in figures: the cards and cautions at the top of the page, and the table of flows."""
+"""Sums up a run: the cards and cautions at the top of the page, and the table of flows."""
 
 import shlex
 from collections.abc import Sequence
@@ -49,21 +49,21 @@ def cards(run: Run) -> list[Card]:
 
 
 def repeat_command(run: Run) -> str:
-    """The folder's own scenario holds every option and the satellites, so this needs nothing else."""
+    """Return the command that repeats the run. The folder's scenario holds every option and input."""
     verb = "spacenet plan" if run.emulation is None else "sudo spacenet emulate"
     return f"{verb} {shlex.quote(str(run.path / 'scenario.yaml'))}"
 
 
 def cautions(run: Run) -> list[str]:
-    """What a reader must know before trusting the figures."""
-    found = [] if run.summary["complete"] else [_incomplete(run)]
+    """Return what a reader must know before trusting the figures."""
+    messages = [] if run.summary["complete"] else [_incomplete(run)]
     if run.summary["flows"] and not any(flow["steps"]["ok"] for flow in run.summary["flows"]):
-        found.append("No flow has a path at any step.")
-    return [*found, *_stated(run.summary)]
+        messages.append("No flow has a path at any step.")
+    return [*messages, *_summary_cautions(run.summary)]
 
 
 def comparison_cautions(ranking: Ranking) -> list[str]:
-    return _stated(ranking.record)
+    return _summary_cautions(ranking.record)
 
 
 def orbits_card(run: Run) -> Card:
@@ -75,13 +75,13 @@ def satellites_card(run: Run) -> Card:
     total = f"{run.world.nodes.satellites:,}"
     if run.emulation is None or run.live is None:
         return Card("satellites", "Satellites", total, "", "none live: planned only")
-    how = " · ".join(
+    settings = " · ".join(
         str(run.emulation[key]) for key in ("nodes", "routing", "shaper") if key in run.emulation
     )
-    return Card("satellites", "Live satellites", f"{run.live.sum():,}", f"of {total}", how)
+    return Card("satellites", "Live satellites", f"{run.live.sum():,}", f"of {total}", settings)
 
 
-def _stated(summary: dict[str, Any]) -> list[str]:
+def _summary_cautions(summary: dict[str, Any]) -> list[str]:
     cap_mbps = summary.get("max_rate_mbps")
     cap = [f"Every link is capped at {cap_mbps:g} Mbit/s (emulation.max_rate_mbps)."] if cap_mbps else []
     return [*cap, *map(str, summary["warnings"])]
@@ -93,44 +93,49 @@ def _incomplete(run: Run) -> str:
     cause = f"The run was {ended}." if ended else "The run is still going, or was killed."
     text = f"Incomplete: the results cover {reached}. {run.summary.get('error') or cause}"
     scheduled_s = {round(fault.start_s, 6) for fault in run.schedule.faults}
-    typed = any(event["kind"] == "fault" and event["time_s"] not in scheduled_s for event in run.events)
-    # A run writes its plan again, with the typed faults in it, only as it ends.
-    if typed and not ended:
+    has_manual_fault = any(
+        event["kind"] == "fault" and event["time_s"] not in scheduled_s for event in run.events
+    )
+    # A run rewrites its plan to include the faults injected by hand, but only when it ends.
+    if has_manual_fault and not ended:
         return f"{text} The planned paths do not yet go round the faults that were injected by hand."
     return text
 
 
 def _expected(flows: list[dict[str, Any]]) -> Card | None:
-    """A terminal's waits are most of its round trip, so the path's own would mislead."""
-    medians_ms = [one["expected"]["median_rtt_ms"] for one in flows if one.get("expected")]
-    if not (known_ms := [one for one in medians_ms if one is not None]):
+    """Return a card of the terminals' expected round trip, or None if there is none.
+
+    A terminal's waits make up most of its round trip, so the path's delay alone would mislead.
+    """
+    medians_ms = [flow["expected"]["median_rtt_ms"] for flow in flows if flow.get("expected")]
+    if not (known_ms := [median_ms for median_ms in medians_ms if median_ms is not None]):
         return None
-    over = "median" if len(known_ms) == 1 else f"mean of {len(known_ms):,} terminals' medians"
-    return Card("round-trip", "Expected round trip", number(sum(known_ms) / len(known_ms), 2), "ms", over)
+    detail = "median" if len(known_ms) == 1 else f"mean of {len(known_ms):,} terminals' medians"
+    return Card("round-trip", "Expected round trip", number(sum(known_ms) / len(known_ms), 2), "ms", detail)
 
 
 def _planned(run: Run) -> list[Card]:
     flows: list[dict[str, Any]] = run.summary["flows"]
     routed = sum(flow["steps"]["ok"] for flow in flows)
     steps = sum(sum(flow["steps"].values()) for flow in flows)
-    over = "mean" + (f" of {len(flows):,} flows" if len(flows) > 1 else " over the run")
+    detail = "mean" + (f" of {len(flows):,} flows" if len(flows) > 1 else " over the run")
 
-    def mean(key: str, times: int = 1) -> float | None:
-        total = sum(times * flow[key] * flow["steps"]["ok"] for flow in flows if flow["steps"]["ok"])
+    def mean(key: str, factor: int = 1) -> float | None:
+        total = sum(factor * flow[key] * flow["steps"]["ok"] for flow in flows if flow["steps"]["ok"])
         return float(total / routed) if routed else None
 
     share = f"{routed:,} of {steps:,} {'flow ' if len(flows) > 1 else ''}steps"
     mbps = mean("bottleneck_mbps")
     return [
         _expected(flows)
-        or Card("round-trip", "Planned round trip", number(mean("one_way_ms", 2), 2), "ms", over),
-        Card("hops", "Hops", number(mean("hops")), f"{hop_noun(run.world)}s", over),
+        or Card("round-trip", "Planned round trip", number(mean("one_way_ms", 2), 2), "ms", detail),
+        Card("hops", "Hops", number(mean("hops")), f"{hop_noun(run.world)}s", detail),
         Card(
             "bottleneck",
             "Bottleneck",
             number(mbps, 0) if mbps and mbps >= 100 else rate(mbps),
             "Mbit/s",
-            over,
+            detail,
         ),
         Card("with-path", "Time with a path", percent(routed, steps), "%", share, routed < steps),
     ]
@@ -149,8 +154,8 @@ def _pings(run: Run) -> list[Card]:
     if pings.predicted_lost_with_path:
         planned += f"; {number(pings.predicted_lost_with_path)} expected"
     is_unexpected = not is_loss_as_predicted(probes)
-    if is_unexpected and (loaded := pings.lost_with_path - quiet.lost_with_path):
-        planned += f"; {loaded:,} during iperf"
+    if is_unexpected and (lost_during_iperf := pings.lost_with_path - quiet.lost_with_path):
+        planned += f"; {lost_during_iperf:,} during iperf"
     return [
         Card("error", "Round trip off the plan", number(pings.median_error_ms, 2), "ms", spread),
         Card("lost", "Probes lost", f"{pings.lost:,}", f"of {pings.sent:,}", planned, is_unexpected),
@@ -168,30 +173,27 @@ def _throughput(run: Run) -> Card:
     detail = "; ".join(
         [f"{rate(means[0])} of {rate(means[1])} Mbit/s" if means else "not measured", *failures]
     )
-    limited = any(
-        test.get("cpu_limited") for flow in run.summary["flows"] for test in flow.get("iperf") or ()
+    is_cpu_limited = any(
+        transfer.get("cpu_limited") for flow in run.summary["flows"] for transfer in flow.get("iperf") or ()
     )
     value, unit = (percent(*means), "% of plan") if means else (NOTHING, "")
-    return Card("throughput", "Throughput", value, unit, detail, limited or bool(failures))
+    return Card("throughput", "Throughput", value, unit, detail, is_cpu_limited or bool(failures))
 
 
 def _drops(run: Run) -> list[Card]:
-    """The network is meant to drop packets, and the emulator is not."""
+    """Return a card of dropped packets. Only the emulator's own drops raise an alarm."""
     if (drops := total_drops(run)) is None:
         return []
-    own = drops.pop("emulator", 0)
-    network = f"{sum(drops.values()):,}"
-    if own:
-        return [
-            Card(
-                "drops", "Emulator's own drops", f"{own:,}", "packets", f"and {network} by the network", True
-            )
-        ]
-    return [Card("drops", "Network's drops", network, "packets", "none by the emulator")]
+    by_emulator = drops.pop("emulator", 0)
+    by_network = f"{sum(drops.values()):,}"
+    if by_emulator:
+        detail = f"and {by_network} by the network"
+        return [Card("drops", "Emulator's own drops", f"{by_emulator:,}", "packets", detail, alarming=True)]
+    return [Card("drops", "Network's drops", by_network, "packets", "none by the emulator")]
 
 
 def _late_steps(run: Run) -> Card:
-    """A killed run never updated its summary, but logged each late step."""
+    """Return a card of late steps. A killed run never updated its summary, so its events count too."""
     emulation = run.emulation or {}
     late = max(emulation.get("late_steps") or 0, sum(event["kind"] == "late-step" for event in run.events))
     steps = f"of {emulation['steps_done']:,}" if emulation.get("steps_done") else "so far"
@@ -203,7 +205,7 @@ def _late_steps(run: Run) -> Card:
 
 
 def flow_table(runs: Sequence[Run], flows: Sequence[Flow]) -> list[list[str]]:
-    """The header, then a row for each flow."""
+    """Return a header row, and a row of figures for each flow."""
     (run,) = runs
     figures = _by_flow(run)
     table = [_PLANNED if run.emulation is None else _PLANNED + _MEASURED]
@@ -221,9 +223,9 @@ def flow_table(runs: Sequence[Run], flows: Sequence[Flow]) -> list[list[str]]:
 
 
 def delay_table(runs: Sequence[Run], flows: Sequence[Flow]) -> list[list[str]]:
-    """For a comparison: each flow's mean delay under each algorithm, with its outages beside it."""
+    """Return a comparison's table of each flow's mean delay and outages under each algorithm."""
     figures = [_by_flow(run) for run in runs]
-    rows = [[flow_name(flow), *(_delay(one[flow]) for one in figures)] for flow in flows]
+    rows = [[flow_name(flow), *(_delay(run_figures[flow]) for run_figures in figures)] for flow in flows]
     return [["Mean one-way delay, ms", *(run.path.name for run in runs)], *rows]
 
 

@@ -1,4 +1,4 @@
-// For `--against`: a recorded trace over the run, in time and as a distribution.
+// Draws the charts of `--against`: a recorded trace beside the run, over time and as a distribution.
 "use strict";
 
 let distributionsAgainst = [];
@@ -12,7 +12,7 @@ function bothSeries(quantity, seriesOf) {
   ];
 }
 
-// These share the clock and the zoom of the other charts over time.
+// Returns the charts over time, which share the clock and the zoom of the page's other charts.
 function chartsAgainst() {
   return (data.results.against ?? []).flatMap((quantity) => {
     const series = bothSeries(quantity, ({ timeS, value }) => ({
@@ -33,7 +33,7 @@ function buildDistributionsAgainst() {
       points: [quantiles, Array.from(quantiles, (_, i) => (100 * i) / (quantiles.length - 1))],
       now: () => quantiles[quantiles.length >> 1],
     }));
-    for (const one of series) one.label += " median";
+    for (const line of series) line.label += " median";
     const spec = { id: `against-${quantity.key}-distribution`, title: "Distribution", unit: "% of samples" };
     const labels = (_, ticks) => ticks.map((tick) => `${tick} ${quantity.unit}`);
     const chart = new Chart(

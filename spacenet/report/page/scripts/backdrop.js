@@ -1,4 +1,4 @@
-// The Earth: ocean, land and graticule. Drawn again only when the view or the theme changes.
+// Draws the Earth's ocean, land and graticule. They are drawn again only when the view or the theme changes.
 "use strict";
 
 const RADIANS = Math.PI / 180;
@@ -70,7 +70,7 @@ function globeBackdrop(pen, view) {
   return [land, lines];
 }
 
-// The far part of a ring is moved to the Earth's rim, which leaves just its near part filled.
+// Adds a ring of land to the path. Its far part is moved to the Earth's rim, so only its near part is filled.
 function addNearSide(path, places, { x, y, radius }) {
   if (places.every(([, , depth]) => depth <= 0)) return;
   const angleOf = (place) => Math.atan2(place[1] - y, place[0] - x);

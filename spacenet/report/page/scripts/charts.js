@@ -1,4 +1,4 @@
-// The charts over time: tied to the clock and to each other, with the events marked.
+// Builds the charts over time, which follow the clock, zoom together, and have the events marked on them.
 "use strict";
 
 const MOST_EVENT_LINES = 40;

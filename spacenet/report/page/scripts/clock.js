@@ -1,4 +1,4 @@
-// Play, pause and the time slider.
+// Runs the page's clock: play, pause and the time slider.
 "use strict";
 
 const SPEEDS = [1, 2, 5, 10, 30, 60, 300, 1800];
@@ -6,7 +6,7 @@ const LAST_STEP_S = (plan.steps - 1) * plan.stepS;
 
 let frameRequest = null;
 
-// To the step in force at a time.
+// Moves the clock to the start of the step that is in force at a time.
 function showStepAt(timeS) {
   state.timeS = timeS;
   state.timeS = state.step * plan.stepS;
@@ -29,7 +29,7 @@ function setPlaying(playing) {
   seek(state.timeS >= LAST_STEP_S ? 0 : state.timeS);
   let lastMs = null;
   const advance = (nowMs) => {
-    // A hidden tab gets no frames, and should go on from where it was.
+    // A hidden tab gets no frames. The limit makes it go on from where it was when it is shown again.
     state.timeS += (Math.min(500, nowMs - (lastMs ?? nowMs)) / 1000) * byId("speed").value;
     lastMs = nowMs;
     if (state.timeS >= plan.durationS) return setPlaying(false);

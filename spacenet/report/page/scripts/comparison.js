@@ -1,13 +1,13 @@
-// For a `compare` folder: the switch between algorithms, and the charts that set them side by side.
+// Builds a comparison's switch between algorithms, and the charts that set them side by side.
 "use strict";
 
 const SERIES_COLOURS = 7;
 const runColour = (run) => `series-${run % SERIES_COLOURS}`;
 
-// A line for each algorithm. The chosen one is bold, lies on top, and has the readout.
+// Returns a line for each algorithm. The chosen algorithm's is bold, lies on top, and has the readout.
 function seriesOfRuns(seriesOf) {
-  const others = [...plan.runs.keys()].filter((run) => run !== state.run);
-  return [...others, state.run].map((run) => ({
+  const otherRuns = [...plan.runs.keys()].filter((run) => run !== state.run);
+  return [...otherRuns, state.run].map((run) => ({
     ...seriesOf(run),
     colour: runColour(run),
     label: run === state.run ? plan.runs[run].name : "",

@@ -1,4 +1,4 @@
-// The data that `data.py` wrote, and what the reader has chosen to look at.
+// Reads the data that `data.py` wrote, and holds what the reader has chosen to look at.
 "use strict";
 
 function parseData(text) {
@@ -24,7 +24,7 @@ const state = {
   },
 };
 
-// Topics: "time", "choice" (of flow or algorithm), "results" and "theme".
+// The topics are "time", "choice" (of flow or algorithm), "results" and "theme".
 const listeners = [];
 
 function listen(topics, listener) {

@@ -1,4 +1,4 @@
-// Under `--serve` only: asks the server for news of the run. A written page never makes a request.
+// Polls the server for new results, under `--serve` only. A page written to a file never makes a request.
 "use strict";
 
 const POLL_MS = 1000;
@@ -21,24 +21,24 @@ async function fetchData(name) {
   return parseData(await response.text());
 }
 
-async function takeNews() {
+async function fetchUpdate() {
   const stamps = await fetchData("stamps.json");
   if (stamps.plan !== data.stamps.plan) return location.reload();
   if (stamps.results === data.stamps.results) return;
-  const news = await fetchData("results.json");
-  if (news.stamps.plan !== data.stamps.plan) return location.reload();
-  for (const [id, html] of Object.entries(news.results.html)) {
-    // The server's templates have escaped every name in these.
+  const update = await fetchData("results.json");
+  if (update.stamps.plan !== data.stamps.plan) return location.reload();
+  for (const [id, html] of Object.entries(update.results.html)) {
+    // The server's templates have escaped every name in this HTML.
     if (html !== data.results.html?.[id]) byId(id).innerHTML = html;
   }
-  Object.assign(data, news);
+  Object.assign(data, update);
   announce("results");
   if (state.following) showStepAt(data.results.reachedS);
 }
 
 async function poll() {
   try {
-    await takeNews();
+    await fetchUpdate();
     Object.assign(byId("follow"), { textContent: "Follow", title: "Keep to the newest result" });
   } catch (error) {
     Object.assign(byId("follow"), { textContent: "Offline", title: error.message });

@@ -5,7 +5,7 @@ const MOST_NAMES = 20;
 
 const camera = { flat: false, longitude: 0, latitude: 0, zoom: 1 };
 
-// What was last drawn, for the pointer to search.
+// This holds what was last drawn, so that the node or link under the pointer can be found.
 let scene = null;
 let pointedAt = null;
 let backdropStale = true;
@@ -80,7 +80,8 @@ function makeScene(view) {
   const isLive = new Uint8Array(NODES).fill(1, SATELLITES);
   for (const node of data.results.live) isLive[node] = 1;
   const corridor = data.results.live.length < SATELLITES ? data.results.live : [];
-  const [links, liveLinks] = [linksUp(), []];
+  const links = linksUp();
+  const liveLinks = [];
   for (let i = 0; corridor.length && i < links.length; i += 2) {
     if (isLive[links[i]] && isLive[links[i + 1]]) liveLinks.push(links[i], links[i + 1]);
   }
@@ -116,10 +117,12 @@ function drawNetwork(pen, far) {
   drawDots(pen, onPath, far, colour("path"), 2.2 + 1.4 * Math.min(1, room));
 }
 
-// The whole way that each moving station takes, through at most about 200 of its points.
+// Draws the whole track of each moving station, through at most about 200 of its points.
 function drawTracks(pen) {
   for (const { km } of plan.sky.tracks) {
-    const [last, places, pairs] = [km.length / 3 - 1, [], []];
+    const last = km.length / 3 - 1;
+    const places = [];
+    const pairs = [];
     const stride = Math.ceil(last / 200);
     for (let point = 0; point < last; point += stride) pairs.push(point, Math.min(point + stride, last));
     for (const point of pairs) places[point] = scene.view.place(...pointOf(km, point));
@@ -173,7 +176,8 @@ function drawFaults(pen) {
   }
 }
 
-// The chosen flow's stations lie on top. Another's name is left out where it would cover a name or the path.
+// Draws the stations, with the chosen flow's on top. The name of any other station is left out if it would
+// cover another name or the path.
 function drawStations(pen) {
   const ends = plan.flows[state.flow] ?? [];
   const inView = (node) => {
@@ -181,19 +185,19 @@ function drawStations(pen) {
     return depth >= 0 && x >= 0 && x <= scene.view.width;
   };
   const stations = Array.from({ length: NODES - SATELLITES }, (_, k) => SATELLITES + k).filter(inView);
-  const others = stations.filter((node) => !ends.includes(node));
+  const otherStations = stations.filter((node) => !ends.includes(node));
   const taken = [];
   Object.assign(pen, { strokeStyle: colour("panel"), lineJoin: "round", lineWidth: 3, textAlign: "center" });
   pen.fillStyle = colour("muted");
-  for (const node of others) drawDiamond(pen, node, 3.5);
+  for (const node of otherStations) drawDiamond(pen, node, 3.5);
   Object.assign(pen, { fillStyle: colour("ink"), font: `600 13px ${FONT}` });
   for (const node of ends.filter(inView)) {
     drawDiamond(pen, node, 6);
     // The two ends point their names away from each other, and so away from the path.
-    const other = ends.find((end) => end !== node);
-    drawName(pen, node, 6, Math.sign(scene.places[node][0] - scene.places[other][0]), taken);
+    const farEnd = ends.find((end) => end !== node);
+    drawName(pen, node, 6, Math.sign(scene.places[node][0] - scene.places[farEnd][0]), taken);
   }
-  if (others.length > MOST_NAMES * camera.zoom ** 2) return;
+  if (otherStations.length > MOST_NAMES * camera.zoom ** 2) return;
   taken.push(
     ...scene.path.map((node) => ({
       middle: scene.places[node][0],
@@ -202,7 +206,7 @@ function drawStations(pen) {
     })),
   );
   Object.assign(pen, { fillStyle: colour("muted"), font: `11px ${FONT}` });
-  for (const node of others) drawName(pen, node, 3.5, 0, taken);
+  for (const node of otherStations) drawName(pen, node, 3.5, 0, taken);
 }
 
 function drawDiamond(pen, node, size) {
@@ -213,7 +217,8 @@ function drawDiamond(pen, node, size) {
 }
 
 function drawName(pen, node, size, side, taken) {
-  const [name, [x, y]] = [nameOf(node), scene.places[node]];
+  const name = nameOf(node);
+  const [x, y] = scene.places[node];
   const half = pen.measureText(name).width / 2 + 3;
   const spots = [
     ...(side ? [[x + side * (half + size + 2), y + 8]] : []),
@@ -222,7 +227,7 @@ function drawName(pen, node, size, side, taken) {
   const isFree = ([middle, line]) =>
     middle >= half &&
     middle <= scene.view.width - half &&
-    taken.every((one) => Math.abs(one.middle - middle) > one.half + half || Math.abs(one.line - line) > 14);
+    taken.every((box) => Math.abs(box.middle - middle) > box.half + half || Math.abs(box.line - line) > 14);
   const [middle, line] = spots.find(isFree) ?? [];
   if (line === undefined) return;
   taken.push({ middle, half, line });

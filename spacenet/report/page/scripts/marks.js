@@ -1,4 +1,4 @@
-// The signs for events. Each kind has its own shape, so that colour is never the only clue.
+// Draws the marks for events. Each kind has its own shape, so that colour is never the only clue.
 "use strict";
 
 const MARKS = {

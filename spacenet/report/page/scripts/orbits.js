@@ -1,11 +1,11 @@
-// Where every node is at any time: Earth-fixed kilometres, satellites first, then stations.
+// Works out where every node is at any time, in Earth-fixed kilometres. Satellites come first, then stations.
 "use strict";
 
 const SATELLITES = plan.sky.numbers.length;
 const NODES = plan.sky.names.length;
 const EARTH_KM = 6371;
 
-// Lagrange's polynomial through the keyframes on either side of the time.
+// Returns all positions at a time, by Lagrange interpolation through the keyframes on either side of it.
 function positionsKm(timeS) {
   const { keyframeS, keyframeMargin, keyframesKm, stationsKm } = plan.sky;
   const points = 2 * keyframeMargin + 2;
@@ -14,8 +14,8 @@ function positionsKm(timeS) {
   const positions = new Float64Array(3 * NODES);
   for (let point = 0; point < points; point++) {
     let weight = 1;
-    for (let other = 0; other < points; other++)
-      if (other !== point) weight *= (at - other) / (point - other);
+    for (let otherPoint = 0; otherPoint < points; otherPoint++)
+      if (otherPoint !== point) weight *= (at - otherPoint) / (point - otherPoint);
     const offset = (first + point) * 3 * SATELLITES;
     for (let i = 0; i < 3 * SATELLITES; i++) positions[i] += weight * keyframesKm[offset + i];
   }
@@ -37,13 +37,13 @@ function distanceKm(positions, a, b) {
   return Math.hypot(...from.map((value, axis) => value - to[axis]));
 }
 
-// Above the WGS-84 ellipsoid.
+// Returns the height above the WGS-84 ellipsoid.
 function altitudeKm([x, y, z]) {
   const radius = Math.hypot(x, y, z);
   return radius - 6378.137 * (1 - (z / radius) ** 2 / 298.257);
 }
 
-// Radians. The latitude is that of the ellipsoid's normal, as on any map.
+// These return radians. The latitude is that of the ellipsoid's normal, as on any map.
 const longitudeOf = (x, y) => Math.atan2(y, x);
 const latitudeOf = (x, y, z) => Math.atan2(z, 0.9933 * Math.sqrt(x * x + y * y));
 

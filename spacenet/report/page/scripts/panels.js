@@ -1,4 +1,5 @@
-// The parts of the page that are text: the path, the list of events, and the choice of flow and theme.
+// Fills in the parts of the page that are text: the path, the list of events, and the choice of flow and
+// theme.
 "use strict";
 
 const MOST_EVENTS_LISTED = 500;
@@ -9,7 +10,7 @@ function showPath() {
   const [source, destination] = plan.flows[state.flow].map((node) => element("strong", {}, nameOf(node)));
   const numbers = Array.from(pathNodes().slice(1, -1), (node) => plan.sky.numbers[node] ?? nameOf(node));
   const reason = NO_PATH_REASONS[flow.status[state.step]];
-  const between = element("span", { title: numbers.join(" ") }, numbers.map((one) => ` › ${one}`).join(""));
+  const between = element("span", { title: numbers.join(" ") }, numbers.map((hop) => ` › ${hop}`).join(""));
   const parts = reason
     ? [source, " to ", destination, element("span", {}, ` has no path: ${reason}`)]
     : [source, between, " › ", destination];
@@ -19,7 +20,7 @@ function showPath() {
 function showEvents() {
   const events = flowEvents();
   const items = events.slice(0, MOST_EVENTS_LISTED).map(({ timeS, text }) => {
-    // The first step that the event has affected.
+    // A click goes to the first step that the event has affected.
     const onclick = () => seek(Math.ceil(timeS / plan.stepS - 1e-6) * plan.stepS);
     const time = element("time", {}, timeText(timeS, Math.min(1, digitsOf(timeS))));
     return element("li", {}, element("button", { type: "button", onclick }, time, element("span", {}, text)));

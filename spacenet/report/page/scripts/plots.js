@@ -1,12 +1,12 @@
-// One chart, drawn by uPlot. A series is {label, colour, style, points: [xs, ys], now, digits}.
-// `digits` is a count, or a function that words the readout.
+// Draws one chart with uPlot. A series is {label, colour, style, points: [xs, ys], now, digits}. `now`
+// returns the value for the readout, and `digits` is a number of decimals or a function that formats it.
 "use strict";
 
 const TIME_STEPS_S = [
   0.01, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600, 86400,
 ];
 
-// A value holds for its whole step, and NaN leaves a gap.
+// Returns the points of a step line, on which a value holds for its whole step and NaN leaves a gap.
 function stairs(values, widthS = plan.stepS) {
   const [xs, ys] = [[], []];
   for (let first = 0, next = 1; first < values.length; first = next++) {
@@ -17,7 +17,8 @@ function stairs(values, widthS = plan.stepS) {
   return [xs, ys];
 }
 
-// uPlot keeps one point for each x, so points that share one are set a hair apart. Its gap is null.
+// uPlot keeps one point for each x, so points that share an x are moved slightly apart. It needs null for a
+// gap.
 function distinct([xs, ys]) {
   let last = -Infinity;
   return [
@@ -26,7 +27,8 @@ function distinct([xs, ys]) {
   ];
 }
 
-// uPlot's own line clips away short stretches between gaps. Here, undefined is another series' point.
+// Replaces uPlot's own line, which clips away short segments between gaps. A y that is undefined belongs to
+// another series' point.
 function linePaths(plot, series, first, last) {
   const [xs, ys] = [plot.data[0], plot.data[series]];
   const [stroke, fill] = [new Path2D(), new Path2D()];
@@ -34,20 +36,20 @@ function linePaths(plot, series, first, last) {
   while (first > 0 && ys[first] === undefined) first--;
   while (last < ys.length - 1 && ys[last] === undefined) last++;
   const isArea = Boolean(plot.series[series].fill(plot, series));
-  let before = null;
+  let previous = null;
   for (let i = first; i <= last; i++) {
     if (ys[i] === undefined) continue;
     const point = ys[i] === null ? null : [plot.valToPos(xs[i], "x", true), plot.valToPos(ys[i], "y", true)];
-    if (point) stroke[before ? "lineTo" : "moveTo"](...point);
-    if (point && before && isArea) fill.rect(...before, point[0] - before[0], floor - before[1]);
-    before = point;
+    if (point) stroke[previous ? "lineTo" : "moveTo"](...point);
+    if (point && previous && isArea) fill.rect(...previous, point[0] - previous[0], floor - previous[1]);
+    previous = point;
   }
   return { stroke, fill };
 }
 
 function seriesOptions({ style, colour: name, points }) {
   const stroke = colour(name);
-  // Two clouds of these show through each other.
+  // These dots are translucent, so that two series of them show through each other.
   if (style === "cloud") {
     const [size, fill] = points[0].length > 3000 ? [1.8, `${stroke}77`] : [3.5, `${stroke}bb`];
     return { stroke: fill, paths: () => null, points: { show: true, size, width: 0, fill } };
@@ -150,7 +152,7 @@ class Chart {
     return { width: this.box.clientWidth || 300, height: this.box.clientHeight || 100 };
   }
 
-  options(spec, { xAxis, xRange, ...others }) {
+  options(spec, { xAxis, xRange, ...otherOptions }) {
     const incrs = spec.whole ? { incrs: [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 1e4, 1e5] } : {};
     // A chart this low has room for two labels only.
     const splits = spec.low ? { splits: (_, axis, least, most) => [0, Math.floor(most / 1.1 + 1e-6)] } : {};
@@ -163,7 +165,7 @@ class Chart {
       scales: { x: { time: false, range: xRange }, y: { range: spec.yRange ?? valueRange(spec) } },
       axes: [xAxis, axisOptions({ size: 42, gap: 6, space: labelSpace, values, ...incrs, ...splits })],
       series: [{}, ...(this.series.length ? this.series.map(seriesOptions) : [{}])],
-      ...others,
+      ...otherOptions,
     };
   }
 
@@ -172,7 +174,7 @@ class Chart {
     this.series.forEach(({ now, digits }, i) => {
       const output = this.readouts[i];
       output.value = typeof digits === "function" ? digits(now()) : numberText(now(), digits);
-      // It never narrows again, so that the legend holds still during play.
+      // The readout never narrows again, so that the legend holds still during play.
       output.style.minWidth = `${Math.max(parseInt(output.style.minWidth) || 0, output.value.length - 1)}ch`;
     });
   }

@@ -1,4 +1,4 @@
-// Turning and zooming the map, and naming what is under the pointer.
+// Turns and zooms the map, and names what is under the pointer.
 "use strict";
 
 const NODE_REACH_PX = 7;
@@ -14,13 +14,13 @@ const ROLE_NAMES = {
 
 let pointer = null;
 
-// Called with each frame, so the tooltip stays true while the satellites move under a resting pointer.
+// This runs for each frame, so the tooltip stays true while the satellites move under a resting pointer.
 function refreshPointer() {
   const box = pointer && byId("map").getBoundingClientRect();
-  const before = pointedAt;
+  const previous = pointedAt;
   pointedAt = pointer && findAt(pointer.x - box.left, pointer.y - box.top);
   if (pointedAt) showTooltip(pointer.x, pointer.y, ...describe(pointedAt));
-  else if (before) hideTooltip();
+  else if (previous) hideTooltip();
 }
 
 function findAt(x, y) {
@@ -49,7 +49,7 @@ function nearestLink(pairs, x, y) {
 }
 
 // The figures are those of the step in force, as in the run folder, even between two steps.
-function describe([node, other]) {
+function describe([node, farEnd]) {
   const positions = positionsKm(state.step * plan.stepS);
   const figures = (to) => {
     const { lengthKm, delayMs, rateMbps } = linkFigures(positions, node, to);
@@ -57,9 +57,9 @@ function describe([node, other]) {
     const rate = [node, to].some((end) => roleOf(end) === "terminal") ? "" : ` · ${rateText(rateMbps)} Mbit/s`;
     return `${numberText(lengthKm, 0)} km · ${numberText(delayMs, 2)} ms${rate}`;
   };
-  if (other !== undefined) {
-    const load = loadLines(({ from, to }) => [from, to].every((end) => end === node || end === other));
-    return [`${nameOf(node)} ↔ ${nameOf(other)}`, [figures(other), ...load]];
+  if (farEnd !== undefined) {
+    const load = loadLines(({ from, to }) => [from, to].every((end) => end === node || end === farEnd));
+    return [`${nameOf(node)} ↔ ${nameOf(farEnd)}`, [figures(farEnd), ...load]];
   }
   const neighbours = [
     ...new Set([scene.path, scene.links].flatMap((pairs) => pairs.filter((_, i) => pairs[i ^ 1] === node))),

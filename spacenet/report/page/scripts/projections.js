@@ -1,5 +1,5 @@
-// The two views. Each places nodes on the screen, and breaks a link into straight strokes.
-// A place is [x, y, depth]; a negative depth is on the far side of the globe.
+// Defines the globe and the flat view. Each places nodes on the screen, and breaks a link into straight
+// strokes. A place is [x, y, depth], where a negative depth is on the far side of the globe.
 "use strict";
 
 const TURN = 2 * Math.PI;

@@ -1,4 +1,4 @@
-// What each chart of a single run shows.
+// Defines what each chart of a single run shows.
 "use strict";
 
 const NO_PATH = "No path at any time";
@@ -9,7 +9,7 @@ function stepSeries(label, colourName, values, digits, style = "line") {
   return { label, colour: colourName, style, digits, points: stairs(values), now: () => values[state.step] };
 }
 
-// Its readout is the first sample from now on, if one comes within `reachS`.
+// Returns a series of dots. Its readout is the first sample from now on, if one comes within `reachS`.
 function sampleSeries(label, colourName, { timeS, value }, digits, reachS) {
   const now = () => {
     const index = timeS.findIndex((at) => at >= state.timeS - 1e-6);
@@ -51,28 +51,29 @@ function roundTripSpec({ oneWayMs }, { ping, expected, ceilingMs }) {
   return { ...spec, button, ceiling: showsEveryProbe ? null : ceilingMs };
 }
 
-// A queue is read as each second ends. The title names the link that has the longer one.
+// A queue is read as each second ends. The title names the link of whichever direction has the longer queue.
 function queueSpec(planned, { queues }) {
   const rowNow = ({ timeS }) => {
     const second = secondShown();
     const row = timeS.findIndex((at) => at > second);
     return timeS[row] <= second + queues.spanS ? row : -1;
   };
-  const queueNow = (way) => way.value[rowNow(way)];
-  const waySeries = (label, colourName, way) => ({
-    ...sampleSeries(label, colourName, way, 1),
-    now: () => queueNow(way),
+  const queueNow = (direction) => direction.value[rowNow(direction)];
+  const directionSeries = (label, colourName, direction) => ({
+    ...sampleSeries(label, colourName, direction, 1),
+    now: () => queueNow(direction),
   });
   const unitNow = () => {
-    const way = (queueNow(queues.back) ?? 0) > (queueNow(queues.forward) ?? 0) ? queues.back : queues.forward;
-    if (!(queueNow(way) >= data.results.traffic.leastQueueMs)) return "ms";
-    const ends = way.ends.subarray(2 * rowNow(way), 2 * rowNow(way) + 2);
+    const isReverseLonger = (queueNow(queues.back) ?? 0) > (queueNow(queues.forward) ?? 0);
+    const direction = isReverseLonger ? queues.back : queues.forward;
+    if (!(queueNow(direction) >= data.results.traffic.leastQueueMs)) return "ms";
+    const ends = direction.ends.subarray(2 * rowNow(direction), 2 * rowNow(direction) + 2);
     return `ms, at ${Array.from(ends, (node) => plan.sky.numbers[node] ?? nameOf(node)).join(" › ")}`;
   };
   const series = [
     stepSeries("buffer", "path", queues.bufferMs, 0),
-    waySeries("reverse", "reverse", queues.back),
-    waySeries("forward", "measured", queues.forward),
+    directionSeries("reverse", "reverse", queues.back),
+    directionSeries("forward", "measured", queues.forward),
   ];
   return { id: "queue", title: "Queue", unitNow, weight: 1.9, series, fromZero: true };
 }
@@ -103,8 +104,10 @@ function throughputSpec({ bottleneckMbps }, { forward, reverse }) {
       return [step, step + 1].every((near) => mbps < 0.9 * bottleneckMbps[near]);
     });
   const predicted = [forward.predictedMbps, reverse.predictedMbps].filter(({ value }) => value.length);
-  // Only the first has a readout, which is then beside the measurement that it is for.
-  const expected = predicted.map((way, n) => sampleSeries(n ? "" : "expected", "replan", way, rateText, 1));
+  // Only the first prediction has a readout, which then stands beside the measurement that it predicts.
+  const expected = predicted.map((rates, n) =>
+    sampleSeries(n ? "" : "expected", "replan", rates, rateText, 1),
+  );
   const fromZero = data.results.emulated;
   const series = [
     stepSeries(fromZero ? "bottleneck" : "planned", "path", bottleneckMbps, rateText),
@@ -130,15 +133,17 @@ function hopsSpec(planned) {
   };
 }
 
-// The charts below the first screen: drops on all links, and what the chosen flow's transfers saw of them.
+// Returns the charts below the first screen: drops on all links, and the losses and jitter of the chosen
+// flow's transfers.
 function lossSpecs() {
-  const [drops, flow] = [data.results.traffic?.drops ?? {}, data.results.flows[state.flow]];
+  const drops = data.results.traffic?.drops ?? {};
+  const flow = data.results.flows[state.flow];
   const dropSeries = (cause, label, colourName, style) => {
     const counts = drops[cause] ?? [];
     const now = () => counts[secondShown()];
     return { label, colour: colourName, style, digits: 0, points: stairs(counts, 1), now };
   };
-  const bothWays = (key, digits) =>
+  const bothDirections = (key, digits) =>
     flow
       ? [
           sampleSeries("forward", "measured", flow.forward[key], digits, 1),
@@ -150,14 +155,14 @@ function lossSpecs() {
     dropSeries("random", "random", "series-1", "thin"),
     dropSeries("down", "link down", "series-6", "dashed"),
   ];
-  const own = [dropSeries("emulator", "for want of CPU", "caution", "area")];
+  const emulator = [dropSeries("emulator", "for want of CPU", "caution", "area")];
   const name = flow && flowName(state.flow);
   return [
     ["drops", "Network's drops", "a second, all links", network],
-    ["own-drops", "Emulator's own drops", "a second", own],
-    ["retransmits", "TCP retransmissions", `a second, ${name}`, bothWays("retransmits", 0)],
-    ["datagrams", "UDP datagrams lost", `a second, ${name}`, bothWays("datagramsLost", 0)],
-    ["jitter", "UDP jitter", `ms, ${name}`, bothWays("jitterMs", 2)],
+    ["own-drops", "Emulator's own drops", "a second", emulator],
+    ["retransmits", "TCP retransmissions", `a second, ${name}`, bothDirections("retransmits", 0)],
+    ["datagrams", "UDP datagrams lost", `a second, ${name}`, bothDirections("datagramsLost", 0)],
+    ["jitter", "UDP jitter", `ms, ${name}`, bothDirections("jitterMs", 2)],
   ]
     .map(([id, title, unit, series]) => ({ id, title, unit, series, fromZero: true, whole: id !== "jitter" }))
     .filter(({ series }) => series.some(({ points }) => points[0].length));

@@ -1,12 +1,13 @@
-// Small helpers for showing things. Names reach the page as text nodes only, never as HTML.
+// Holds small helpers for elements, colours, numbers and tooltips. Names reach the page only as text nodes,
+// never as HTML.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
 
 function element(tag, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
+  const created = Object.assign(document.createElement(tag), properties);
+  created.append(...children);
+  return created;
 }
 
 function legendKey(shape, colourName) {
@@ -35,12 +36,12 @@ function numberText(value, digits = 1) {
   return Number.isFinite(value) ? numberFormats[digits].format(value) : "–";
 }
 
-// With two digits at least, so that a slow link never reads 0.0.
+// Formats a rate with at least two significant digits, so that a slow link never reads 0.0.
 function rateText(mbps) {
   return numberText(mbps, mbps > 0 && mbps < 1 ? Math.min(6, 1 - Math.floor(Math.log10(mbps))) : 1);
 }
 
-// As a stopwatch shows it: 1:05, 1:05.2 or 2:01:05.
+// Formats a time as a stopwatch shows it: 1:05, 1:05.2 or 2:01:05.
 function timeText(seconds, digits = 0) {
   const rounded = Number(seconds.toFixed(digits));
   const second = (rounded % 60).toFixed(digits).padStart(digits ? 3 + digits : 2, "0");
