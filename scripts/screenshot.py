@@ -25,11 +25,11 @@ def main():
     if len(sys.argv) != 2:
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
-        # The page shows the folder's path, so it gets a plain one.
+        # The page shows the folder's path, so the run is copied to a short and neutral one.
         folder = shutil.copytree(sys.argv[1], Path(scratch, "runs", "s4"))
-        done = spacenet("report", os.path.relpath(folder, scratch), "--at", "15s", cwd=scratch)
-        if done.returncode:
-            sys.exit(done.stderr)
+        result = spacenet("report", os.path.relpath(folder, scratch), "--at", "15s", cwd=scratch)
+        if result.returncode:
+            sys.exit(result.stderr)
         size = {"width": 1280, "height": 780}
         page = launch(playwright).new_page(viewport=size, device_scale_factor=1.25, color_scheme="dark")
         page.goto((folder / "report.html").as_uri())

@@ -7,14 +7,14 @@ import random
 import tempfile
 from pathlib import Path
 
-from common import CITIES, PAPER, ROOT, STARLINK, data, plan, row, run, run_parts
+from common import CITIES, PAPER, ROOT, STARLINK, data, plan, row, run, run_parts, tle_records
 
 SAMPLE = 1000
 PAPERS_START = "2024-06-10T08:23:00Z"
 
 
 def compared(scenario, *options):
-    """The rows of the table by algorithm, the rows of flows.csv, and what the command cost."""
+    """Run `spacenet compare`, and return its rows by algorithm, the rows of flows.csv, and its cost."""
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(scenario, dict):
             Path(folder, "benchmark.yaml").write_text(json.dumps(scenario))
@@ -23,34 +23,33 @@ def compared(scenario, *options):
         cost = run("compare", scenario, *options, "--out", out)
         table = json.loads((out / "comparison.json").read_text())["algorithms"]
         flows = list(csv.DictReader((out / "flows.csv").read_text().splitlines()))
-    return {one["algorithm"]: one for one in table}, flows, cost
+    return {entry["algorithm"]: entry for entry in table}, flows, cost
 
 
 def hour_of_cities(constellation, **keys):
-    """A scenario of all pairs of the 100 cities, on a preset or a file of elements."""
-    flown = {"elements": str(constellation)} if isinstance(constellation, Path) else constellation
-    return {"duration": "1h", "step": "1min", "stations": str(data(CITIES)), "constellation": flown, **keys}
+    """Return a scenario of all pairs of the 100 cities, on a preset or a file of elements."""
+    spec = {"elements": str(constellation)} if isinstance(constellation, Path) else constellation
+    return {"duration": "1h", "step": "1min", "stations": str(data(CITIES)), "constellation": spec, **keys}
 
 
 def against_dotd(name, constellation, **keys):
     table, _, _ = compared(hour_of_cities(constellation, **keys), "--algorithms", "dotd,spanner")
-    ours, dotd = table["spanner"], table["dotd"]
+    spanner, dotd = table["spanner"], table["dotd"]
     targets = (
         ("one_way_ms", "delay", 0.85, 1),
         ("hops", "hops", 0.8, 1),
         ("links_lost_per_hour", "links lost", 0.6, 0),
     )
-    for key, measure, most, decimals in targets:
-        ratio = ours[key] / dotd[key]
-        result = f"{ratio:.3f}×: {ours[key]:,.{decimals}f} against {dotd[key]:,.{decimals}f}"
-        row(f"`spanner` against DoTD, {name}: {measure}", result, f"≤ {most}×", ratio <= most)
-    result = f"{ours['partitioned_percent']:g}% against {dotd['partitioned_percent']:.1f}%"
-    row(f"`spanner` against DoTD, {name}: partitioned", result, "0", not ours["partitioned_percent"])
+    for key, measure, max_ratio, decimals in targets:
+        ratio = spanner[key] / dotd[key]
+        result = f"{ratio:.3f}×: {spanner[key]:,.{decimals}f} against {dotd[key]:,.{decimals}f}"
+        row(f"`spanner` against DoTD, {name}: {measure}", result, f"≤ {max_ratio}×", ratio <= max_ratio)
+    result = f"{spanner['partitioned_percent']:g}% against {dotd['partitioned_percent']:.1f}%"
+    row(f"`spanner` against DoTD, {name}: partitioned", result, "0", not spanner["partitioned_percent"])
 
 
 def against_dotd_on_a_sample(year, elements):
-    lines = elements.read_text().splitlines()
-    records = ["\n".join(lines[first : first + 3]) for first in range(0, len(lines) - 2, 3)]
+    records = tle_records(elements)
     with tempfile.TemporaryDirectory() as folder:
         sample = Path(folder, "sample.tle")
         sample.write_text("\n".join(random.Random(0).sample(records, SAMPLE)))
@@ -82,7 +81,10 @@ def spanner_iridium():
 
 
 def with_pointing(name, constellation, **keys):
-    """A sweep of one point, which spares the bound and the run folders. A step is as long as the pointing."""
+    """Compare the algorithms when a new link takes 30 s, which is one step, to point.
+
+    It runs as a sweep of one point, because a sweep computes no bound and writes no run folders.
+    """
     scenario = hour_of_cities(constellation, step="30s", traffic="gravity", **keys)
     with tempfile.TemporaryDirectory() as folder:
         path, out = Path(folder, "benchmark.yaml"), Path(folder, "out")
@@ -90,7 +92,8 @@ def with_pointing(name, constellation, **keys):
         options = "--algorithms", "dotd,spanner,plus-grid", "--vary", "topology.acquisition=30s"
         run("compare", path, *options, "--out", out)
         table = {
-            one["algorithm"]: one for one in csv.DictReader((out / "sweep.csv").read_text().splitlines())
+            entry["algorithm"]: entry
+            for entry in csv.DictReader((out / "sweep.csv").read_text().splitlines())
         }
     targets = (
         ("one_way_ms", "delay", "≤ 0.85×", lambda ratio: ratio <= 0.85),
@@ -99,10 +102,15 @@ def with_pointing(name, constellation, **keys):
         ("partitioned_percent", "partitioned, %", "0", None),
     )
     for key, measure, target, is_met in targets:
-        ours, grid, dotd = (float(table[one][key]) for one in ("spanner", "plus-grid", "dotd"))
-        ratios = f"{ours / dotd:.3f}× (+Grid {grid / dotd:.3f}×): " if is_met else ""
-        result = f"{ratios}{ours:,.5g} against DoTD's {dotd:,.5g} and +Grid's {grid:,.5g}"
-        row(f"30 s to point, {name}: {measure}", result, target, is_met(ours / dotd) if is_met else not ours)
+        spanner, grid, dotd = (float(table[algorithm][key]) for algorithm in ("spanner", "plus-grid", "dotd"))
+        ratios = f"{spanner / dotd:.3f}× (+Grid {grid / dotd:.3f}×): " if is_met else ""
+        result = f"{ratios}{spanner:,.5g} against DoTD's {dotd:,.5g} and +Grid's {grid:,.5g}"
+        row(
+            f"30 s to point, {name}: {measure}",
+            result,
+            target,
+            is_met(spanner / dotd) if is_met else not spanner,
+        )
 
 
 def pointing_starlink():
@@ -141,8 +149,8 @@ def selection():
 def favour():
     options = "--elements", data(PAPER), "--algorithms", "spanner", "--set", "topology.favour_flows=true"
     _, flows, _ = compared(ROOT / "configs" / "paper.yaml", *options)
-    for number, (ours, bound) in enumerate(zip(flows[::2], flows[1::2], strict=True), 1):
-        ratio, hops = float(ours["one_way_ms"]) / float(bound["one_way_ms"]), float(ours["hops"])
+    for number, (spanner, bound) in enumerate(zip(flows[::2], flows[1::2], strict=True), 1):
+        ratio, hops = float(spanner["one_way_ms"]) / float(bound["one_way_ms"]), float(spanner["hops"])
         result = f"{ratio:.2f}× the bound, {hops:.1f} satellites"
         row(f"`favour_flows`, S{number}", result, "≤ 1.25×, ≤ 5", ratio <= 1.25 and hops <= 5)
 

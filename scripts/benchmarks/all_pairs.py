@@ -1,4 +1,4 @@
-"""A step for all pairs of many stations, beside the shortest-path trees of SciPy alone."""
+"""Times a planning step for all pairs of many stations, against SciPy's shortest-path trees alone."""
 
 import tempfile
 import time
@@ -17,7 +17,7 @@ STEPS = 300
 
 
 def planned(cities, steps):
-    """The timeline, and the processor time of planning it and writing its whole run folder."""
+    """Return the timeline, and the CPU time taken to plan it and to write its whole run folder."""
     keys = {"topology": {"algorithm": "plus-grid"}, "ground": {"selection": "route"}, "duration": steps}
     scenario = load_scenario({"constellation": "starlink-1584", "stations": cities, **keys})
     with tempfile.TemporaryDirectory() as folder:
@@ -28,7 +28,10 @@ def planned(cities, steps):
 
 
 def scipy_step(timeline, step):
-    """Each flow's delay, and the trees' time. Paths end at a copy of each station, so that none forwards."""
+    """Return each flow's delay by SciPy, and the time that its trees took.
+
+    Paths end at a copy of each station, so that no station forwards.
+    """
     world = timeline.world
     geometry = world.geometry(step, world.position_km(step), timeline.intended.at(step))
     isls, ground = world.working_links(geometry, Conditions())
@@ -45,12 +48,18 @@ def scipy_step(timeline, step):
 
 
 def step_times_ms(cities):
-    """SciPy's, the planner's, and whether they agree. A plan of one step is taken off as start-up."""
+    """Return SciPy's and the planner's time for a step, and whether their delays agree.
+
+    The time of a plan of one step is subtracted from the planner's, as start-up.
+    """
     planned(cities, 1)
-    (_, one_s), (timeline, all_s) = planned(cities, 1), planned(cities, STEPS + 1)
-    scipy_s, same = 0.0, True
+    _, startup_s = planned(cities, 1)
+    timeline, total_s = planned(cities, STEPS + 1)
+    scipy_s = 0.0
+    same = True
     for step in range(STEPS):
         least_ms, took_s = scipy_step(timeline, step)
-        ours_ms = np.nan_to_num(timeline.routes[step].one_way_ms, nan=np.inf)
-        scipy_s, same = scipy_s + took_s, same and np.allclose(ours_ms, least_ms, rtol=1e-12)
-    return 1000 * scipy_s / STEPS, 1000 * (all_s - one_s) / STEPS, same
+        planner_ms = np.nan_to_num(timeline.routes[step].one_way_ms, nan=np.inf)
+        scipy_s += took_s
+        same = same and np.allclose(planner_ms, least_ms, rtol=1e-12)
+    return 1000 * scipy_s / STEPS, 1000 * (total_s - startup_s) / STEPS, same

@@ -1,4 +1,4 @@
-"""What the suites share: the public data, timing a command, and choosing the parts to run."""
+"""Holds what the benchmarks share: finding public data, timing a command, and choosing parts to run."""
 
 import argparse
 import contextlib
@@ -18,7 +18,7 @@ STARLINK = "elements/starlink-2026-08-22.tle"
 CITIES = "stations/cities-100.txt"
 ATLANTIC = {"new-york": {"lat": 40.73, "lon": -73.94}, "london": {"lat": 51.51, "lon": -0.13}}
 BASELINE = "3ab3e94"
-"""The release with which the planner's speed and results are compared."""
+"""The planner's speed and results are compared with those of the release at this commit."""
 sys.path.insert(0, str(ROOT))
 
 
@@ -27,11 +27,17 @@ class MissingDataError(Exception):
 
 
 def data(name):
-    """A file that docs/reference/data.md lists."""
+    """Return the path of a public file that docs/reference/data.md lists."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.is_file():
         raise MissingDataError(f"needs ../shared/data/{name}: see docs/reference/data.md")
     return path
+
+
+def tle_records(path):
+    """Return the three-line records of a TLE file, each as one string."""
+    lines = path.read_text().splitlines()
+    return ["\n".join(lines[first : first + 3]) for first in range(0, len(lines) - 2, 3)]
 
 
 class Cost(NamedTuple):
@@ -45,7 +51,7 @@ class Cost(NamedTuple):
 
 
 def run(*arguments, **environment):
-    """The real command, from start to exit, in a folder of its own."""
+    """Run `spacenet` to its exit in a temporary folder, and return the time and memory that it took."""
     command = [sys.executable, "-m", "spacenet", *map(str, arguments)]
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
@@ -63,7 +69,7 @@ def run(*arguments, **environment):
 
 
 def plan(elements, *options, **keys):
-    """Ten minutes at a step of 10 s, New York to London, unless `keys` say otherwise."""
+    """Plan ten minutes from New York to London at a step of 10 s, unless `keys` say otherwise."""
     scenario = {"duration": "10min", "step": "10s", "stations": ATLANTIC, **keys}
     return run_scenario("plan", {"constellation": {"elements": str(elements)}, **scenario}, *options)
 
@@ -76,7 +82,7 @@ def run_scenario(verb, scenario, *options, **environment):
 
 
 def beside_baseline(scenario, rounds=1):
-    """The median costs of a plan now and at the `BASELINE` commit, and whether their tables are the same."""
+    """Return a plan's median cost now and at the `BASELINE` commit, and whether their tables agree."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
             ["git", "-c", "safe.directory=*", "-C", ROOT, "archive", BASELINE], capture_output=True
@@ -84,7 +90,7 @@ def beside_baseline(scenario, rounds=1):
         if archive.returncode:
             raise MissingDataError(f"needs the commit {BASELINE}: run it in a full clone")
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
-        run("plan", "s4", PYTHONPATH=folder)  # So that it does not pay for compiling either.
+        run("plan", "s4", PYTHONPATH=folder)  # This keeps compiling out of the baseline's times too.
         now, before = [], []
         for number in range(rounds):
             new, old = Path(folder, f"new-{number}"), Path(folder, f"old-{number}")
@@ -96,6 +102,7 @@ def beside_baseline(scenario, rounds=1):
 
 
 def row(measure, result, target="", met=True):
+    """Print one row of the Markdown table of results."""
     print(f"| {measure} | {result} | {target}{'' if met else ' (missed)'} |", flush=True)
 
 
@@ -108,7 +115,7 @@ def run_parts(description, parts, on_request=(), around=contextlib.nullcontext):
     names = [name.replace("-", "_") for name in parser.parse_args().parts]
     if unknown := [name for name in names if name not in known]:
         parser.error(f"no part is called {unknown[0]}. Valid choices: {', '.join(known)}")
-    run("plan", "s4")  # So that no part pays for compiling the planner.
+    run("plan", "s4")  # This compiles the planner, so that no part's time includes compiling.
     print("| measure | result | target |\n|---|---|---|", flush=True)
     skipped = 0
     for part in [known[name] for name in names] or parts:

@@ -1,4 +1,4 @@
-"""The yardstick of planner.py: DoTD with dense NumPy matrices, timed beside the planner's own."""
+"""Implements DoTD with dense NumPy matrices, as the reference against which planner.py times DoTD."""
 
 import time
 from types import SimpleNamespace
@@ -64,11 +64,14 @@ class _Frozen(SimpleNamespace):
 
 
 def slot_times_ms(elements):
-    """The best of three windows of S4, per slot, for dense and planner; and whether their links agree."""
+    """Return the dense and the planner's time for a slot of S4, and whether their links agree.
+
+    Each time is the best of three windows.
+    """
     world, _ = load_world(load_scenario("s4", {"constellation.elements": elements}))
     settings = world.scenario.topology, world.scenario.radio, NO_LINKS
     times_s = Window(0.0, world.constellation, *settings).slot_times_s
-    # SGP4 is the same for both, so it runs before the clock.
+    # SGP4 is the same for both, so it runs before the timing starts.
     positions_km = {time_s: world.constellation.position_ecef_km(time_s) for time_s in times_s}
     window = Window(
         0.0, _Frozen(satellites=world.nodes.satellites, position_ecef_km=positions_km.get), *settings
@@ -78,5 +81,5 @@ def slot_times_ms(elements):
         started = time.perf_counter()
         links[algorithm] = algorithm(window)
         took_s[algorithm].append(time.perf_counter() - started)
-    dense_ms, planner_ms = (1000 * min(one) / len(times_s) for one in took_s.values())
+    dense_ms, planner_ms = (1000 * min(runs_s) / len(times_s) for runs_s in took_s.values())
     return dense_ms, planner_ms, np.array_equal(*links.values())

@@ -128,7 +128,7 @@ def handovers_all():
 
 
 def routers(routings=("isis", "bird"), names=("s1", "s2", "s3", "s4", "s5"), duration_s=150):
-    """With at least one re-plan, and whatever handovers the scenario has in that time."""
+    """Run each routing through at least one re-plan, and whatever handovers come in that time."""
     measure = {"ping": {"interval": 0.01}, "iperf": None}
     settings = {"duration": duration_s, "topology.interval": min(30, duration_s // 2), "measure": measure}
     for routing, name in itertools.product(routings, names):
@@ -154,29 +154,31 @@ def carrier():
 
     plan = spacenet.plan(spacenet.load_scenario("s4", {"constellation.elements": str(data(PAPER))}))
     targets = [
-        lambda p: p[0],
-        lambda p: p[len(p) // 2],
-        lambda p: f"{p[3]}:{p[4]}",
-        lambda p: p[-1],
-        lambda p: f"new-york:{p[0]}",
+        lambda path: path[0],
+        lambda path: path[len(path) // 2],
+        lambda path: f"{path[3]}:{path[4]}",
+        lambda path: path[-1],
+        lambda path: f"new-york:{path[0]}",
     ]
     times_s = [2 + 4 * index for index in range(len(targets))]
     paths = [plan.path("new-york", "san-francisco", time_s) for time_s in times_s]
     events = [
-        {"at": t, "fail": target(p), "for": 2} for t, target, p in zip(times_s, targets, paths, strict=True)
+        {"at": at_s, "fail": target(path), "for": 2}
+        for at_s, target, path in zip(times_s, targets, paths, strict=True)
     ]
     with emulated(
         "s4", {"duration": 22, "events": events, "measure": {"ping": {"interval": 0.01}, "iperf": None}}
     ) as run:
         lost_s = [float(probe["time_s"]) for probe in run.rows("ping.csv") if not probe["rtt_ms"]]
         worst_s = max(
-            max([lost for lost in lost_s if t <= lost < t + 2], default=t) - t + 0.01 for t in times_s
+            max([lost for lost in lost_s if at_s <= lost < at_s + 2], default=at_s) - at_s + 0.01
+            for at_s in times_s
         )
         at_most(f"S4: traffic again after a lost carrier, worst of {len(events)} faults", worst_s, 1, " s", 2)
 
 
 def whole(label, routing, elements=PAPER, ready_s=None, memory_gb=None, **settings):
-    """Every satellite live, through two minutes of S4 with its re-plan."""
+    """Emulate two minutes of S4, including its re-plan, with every satellite live."""
     settings |= {"emulation.nodes": "all", "emulation.routing": routing}
     with emulated("s4", settings, elements=elements) as run:
         figures, gone_s = run.emulation, run.gone_s()
@@ -189,7 +191,7 @@ def whole(label, routing, elements=PAPER, ready_s=None, memory_gb=None, **settin
             met,
         )
         late = ", ".join(
-            f"{one['late_ms']:.0f} ms at {one['time_s']:g}" for one in run.events("late-step")[:12]
+            f"{event['late_ms']:.0f} ms at {event['time_s']:g}" for event in run.events("late-step")[:12]
         )
         row(
             f"{label}: late steps; probes lost; median against the plan",
@@ -231,7 +233,7 @@ def starlink():
 
 
 def relay():
-    """Ten links: two to the ground, and eight along a ring of satellites."""
+    """Send TCP over ten links: two to the ground, and eight along a ring of satellites."""
     ring = {"shells": [{"satellites": 72, "planes": 1, "altitude_km": 550, "inclination_deg": 0}]}
     settings = {
         "duration": 12,

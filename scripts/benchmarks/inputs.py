@@ -1,4 +1,4 @@
-"""How long `spacenet elements` takes on the largest public catalogue, and on ten times as many records."""
+"""Time `spacenet elements` on the largest public catalogue, and on ten times as many records."""
 
 import json
 import subprocess
@@ -17,14 +17,14 @@ CATALOGUE = "formats/spacetrack-catalog-2022-08-bom.2le"
 
 
 def seconds(path: Path, records: int, repeats: int) -> float:
-    """The best wall time of the whole command, from the start of Python."""
+    """Return the best wall time of the whole command, including Python's start-up."""
     times_s = []
     for _ in range(repeats):
         began = time.perf_counter()
         command = [sys.executable, "-m", "spacenet", "elements", str(path), "--json"]
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
+        result = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
         times_s.append(time.perf_counter() - began)
-        assert json.loads(done.stdout)["read"] == records
+        assert json.loads(result.stdout)["read"] == records
     return min(times_s)
 
 
@@ -48,7 +48,9 @@ def tle() -> None:
 def omm() -> None:
     elements = parse_elements(data(CATALOGUE).read_bytes(), CATALOGUE).elements
     # Only OMM has numbers enough for ten times as many different satellites.
-    renumbered = [replace(one, number=one.number + k * 10**6) for k in range(10) for one in elements]
+    renumbered = [
+        replace(record, number=record.number + copy * 10**6) for copy in range(10) for record in elements
+    ]
     measure("OMM CSV", len(elements), omm_csv(elements).encode(), omm_csv(renumbered).encode())
 
 

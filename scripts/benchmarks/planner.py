@@ -23,6 +23,7 @@ from common import (
     run,
     run_parts,
     run_scenario,
+    tle_records,
 )
 
 
@@ -30,8 +31,8 @@ def median_s(*arguments):
     return statistics.median(run(*arguments).wall_s for _ in range(5))
 
 
-def _apart(function, *arguments):
-    """In another process, because the peak memory of this one would count toward each later child's."""
+def _in_subprocess(function, *arguments):
+    """Call a function in another process, or its peak memory would count toward later children's."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
 
@@ -43,7 +44,7 @@ def _slot_times_ms():
 
 
 def slot():
-    dense_ms, planner_ms, same = _apart(_slot_times_ms)
+    dense_ms, planner_ms, same = _in_subprocess(_slot_times_ms)
     times, links = dense_ms / planner_ms, "the same links" if same else "OTHER LINKS"
     result = f"{times:.0f}× faster: {planner_ms:.1f} ms against {dense_ms:.0f} ms, {links}"
     row("one DoTD slot at 907 satellites, against dense NumPy", result, "≥ 10×", times >= 10 and same)
@@ -66,7 +67,7 @@ def _all_pairs_ms():
 
 
 def pairs():
-    scipy_ms, planner_ms, same = _apart(_all_pairs_ms)
+    scipy_ms, planner_ms, same = _in_subprocess(_all_pairs_ms)
     times, delays = scipy_ms / planner_ms, "the same delays" if same else "OTHER DELAYS"
     result = f"{times:.1f}× faster: {planner_ms:.1f} ms against {scipy_ms:.1f} ms, {delays}"
     row(
@@ -92,7 +93,7 @@ def _tables(same):
 
 
 def _scattered_stations(folder, count):
-    """Evenly over the Earth between 53° S and 53° N."""
+    """Write a file of stations spread evenly between 53° S and 53° N, and return its path."""
     draw, path = random.Random(0).uniform, Path(folder, f"{count}.csv")
     places = (
         f"s{k},{math.degrees(math.asin(draw(-0.8, 0.8))):.4f},{draw(-180, 180):.4f}\n" for k in range(count)
@@ -102,7 +103,10 @@ def _scattered_stations(folder, count):
 
 
 def crowd():
-    """`validate` reads the stations and plans nothing, so what it takes more for many is the reading."""
+    """Time two flows among 20,000 stations.
+
+    `validate` reads the stations and plans nothing, so its extra time for many stations is that of reading.
+    """
     keys = {
         "constellation": "starlink-1584",
         "start": "2024-06-10T08:23:00Z",
@@ -113,7 +117,7 @@ def crowd():
         now, before, same = beside_baseline(many)
         alone_s = run_scenario("plan", few).cpu_s
         reading_s = run_scenario("validate", many).cpu_s - run_scenario("validate", few).cpu_s
-        pass_s = _apart(_ground_pass_s, many)
+        pass_s = _in_subprocess(_ground_pass_s, many)
     allowed_s = 2 * alone_s + reading_s + pass_s
     result = (
         f"{now.cpu_s:.1f} s of CPU against {before.cpu_s:.0f} s at {BASELINE}, {_tables(same)}. The flows "
@@ -124,7 +128,10 @@ def crowd():
 
 
 def _ground_pass_s(scenario):
-    """The least that ground.csv needs: a k-d tree gives each station's nearest at each step, with no mask."""
+    """Time the least work that ground.csv needs.
+
+    That is to find each station's nearest satellite at each step with a k-d tree, with no elevation mask.
+    """
     from scipy.spatial import KDTree
 
     from spacenet.planning.timeline import load_world
@@ -132,12 +139,14 @@ def _ground_pass_s(scenario):
 
     world = load_world(load_scenario(scenario))[0]
     skies_km = [world.constellation.position_ecef_km(time_s) for time_s in world.times_s]
-    started_s, before = time.process_time(), -1
+    started_s, previous = time.process_time(), -1
     with tempfile.TemporaryFile("w") as file:
         for step, sky_km in enumerate(skies_km):
             nearest = KDTree(sky_km).query(world.sites.position_km)[1]
-            file.writelines(f"{step},{k},{nearest[k]}\n" for k in (nearest != before).nonzero()[0])
-            before = nearest
+            file.writelines(
+                f"{step},{station},{nearest[station]}\n" for station in (nearest != previous).nonzero()[0]
+            )
+            previous = nearest
     return time.process_time() - started_s
 
 
@@ -184,9 +193,9 @@ def estimates():
         "2,500 satellites, a slew limit": _shell(2500, topology={"max_slew_deg_per_s": 5}),
     }
     for name, scenario in scenarios.items():
-        said = re.search(r"about (.*? [MG]B)", run_scenario("validate", scenario).output)[1]
+        estimate = re.search(r"about (.*? [MG]B)", run_scenario("validate", scenario).output)[1]
         cost = run_scenario("plan", scenario)
-        row(f"estimate for {name}", f"{said}; measured {cost.cpu_s:.0f} s and {cost.peak_mb:,.0f} MB")
+        row(f"estimate for {name}", f"{estimate}; measured {cost.cpu_s:.0f} s and {cost.peak_mb:,.0f} MB")
 
 
 def spanner():
@@ -209,9 +218,8 @@ def stations():
 
 
 def growth():
-    """Evenly spaced samples of one real constellation, so that only the count changes."""
-    lines = data(STARLINK).read_text().splitlines()
-    records = ["\n".join(lines[first : first + 3]) for first in range(0, len(lines) - 2, 3)]
+    """Time evenly spaced samples of one real constellation, so that only the number of satellites changes."""
+    records = tle_records(data(STARLINK))
     print("\n| satellites | time | CPU | memory |\n|---:|---:|---:|---:|")
     for count in (100, 300, 1000, 3000, 6000, len(records)):
         with tempfile.TemporaryDirectory() as folder:

@@ -26,7 +26,7 @@ FRAME_TIMES_MS = """() => new Promise((done) => {
 
 
 def load_every_link(folder):
-    """The most that traffic.csv can hold: a row for both directions of every link, every second."""
+    """Write the largest possible traffic.csv: a row for both directions of every link, every second."""
     planned, random = Run(folder), np.random.default_rng(0)
     labels = planned.world.nodes.labels
     with (folder / "traffic.csv").open("w", newline="") as file:
@@ -35,8 +35,10 @@ def load_every_link(folder):
             ends = planned.links(step).ends
             ends = np.concatenate((ends, ends[:, ::-1])).tolist()
             figures = random.uniform(0, [400, 50], (len(ends), 2)).round(3).tolist()
-            for (a, b), one in zip(ends, figures, strict=True):
-                write_rows(file, [(step + 1, labels[a], labels[b], *one, 1, 400, 9000, 1, 0, 0, 0)])
+            for (a, b), rate_and_queue in zip(ends, figures, strict=True):
+                write_rows(
+                    file, [(step + 1, labels[a], labels[b], *rate_and_queue, 1, 400, 9000, 1, 0, 0, 0)]
+                )
 
 
 def measure(title, options, targets, prepare=lambda folder: None):

@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""The access profiles against real traces. The emulated parts need root. `plots` redraws the docs' figure."""
+"""Compare the access profiles with real traces.
+
+The emulated parts need root. `plots` redraws the figure in the docs.
+"""
 
 import csv
 import gzip
@@ -35,13 +38,16 @@ def table(name):
 
 
 def unfitted(place):
-    """Unix times and round trips: the second half of a trace whose first was fitted, or else all of it."""
-    probes = np.array([(one["send_unix_s"], one["rtt_ms"]) for one in table(TRACES[place][0])], float)
+    """Return the Unix times and round trips of the part of a trace that was not used for fitting.
+
+    That is the second half of a trace whose first half was fitted, and otherwise the whole trace.
+    """
+    probes = np.array([(probe["send_unix_s"], probe["rtt_ms"]) for probe in table(TRACES[place][0])], float)
     return probes[0 if place == "Seychelles" else len(probes) // 2 :].T
 
 
 def planned(place, unix_s, seed):
-    """The same two, from expected.csv of a plan at that place and time."""
+    """Plan at a trace's place and time, and return the Unix times and round trips of expected.csv."""
     start_s, (dish, pop) = 3 * (unix_s[0] // 3), DISH_AND_POP[place]
     scenario = {
         "start": datetime.fromtimestamp(start_s, UTC),
@@ -68,25 +74,25 @@ def over_seeds(values):
 
 
 def within(measure, values_ms, measured_ms, share):
-    met = all(abs(one / measured_ms - 1) <= share for one in values_ms)
+    met = all(abs(value_ms / measured_ms - 1) <= share for value_ms in values_ms)
     row(measure, over_seeds(values_ms), f"within {share:.0%} of {measured_ms:.1f} ms", met)
 
 
 def victoria():
     unix_s, rtt_ms = unfitted("Victoria")
     plans = [planned("Victoria", unix_s, seed) for seed in SEEDS]
-    errors_ms = [w1_ms(ours_ms, rtt_ms) for _, ours_ms in plans]
+    errors_ms = [w1_ms(planned_ms, rtt_ms) for _, planned_ms in plans]
     row("Victoria, second half: W1", over_seeds(errors_ms), "≤ 3 ms", max(errors_ms) <= 3)
-    real, ours = slot_figures(unix_s, rtt_ms), [slot_figures(*plan) for plan in plans]
-    within("Victoria: shift between slots", [one.shift_ms for one in ours], real.shift_ms, 0.3)
-    within("Victoria: spike at a boundary", [one.spike_ms for one in ours], real.spike_ms, 0.3)
+    real, modelled = slot_figures(unix_s, rtt_ms), [slot_figures(*plan) for plan in plans]
+    within("Victoria: shift between slots", [figures.shift_ms for figures in modelled], real.shift_ms, 0.3)
+    within("Victoria: spike at a boundary", [figures.spike_ms for figures in modelled], real.spike_ms, 0.3)
 
 
 def _median(place, share):
     unix_s, rtt_ms = unfitted(place)
     plans_ms = [planned(place, unix_s, seed)[1] for seed in SEEDS]
     within(f"{place}: median", list(map(np.nanmedian, plans_ms)), np.median(rtt_ms), share)
-    row(f"{place}: W1", over_seeds([w1_ms(one, rtt_ms) for one in plans_ms]))
+    row(f"{place}: W1", over_seeds([w1_ms(planned_ms, rtt_ms) for planned_ms in plans_ms]))
 
 
 def seychelles():
@@ -98,7 +104,7 @@ def oneweb():
 
 
 def serving():
-    """A dish in Louvain-la-Neuve, whose satellite was inferred each second."""
+    """Compare the choice of satellite with a dish in Louvain-la-Neuve, whose own was inferred each second."""
     seconds = table("measured/serving-louvain-2024-07-17.csv.gz")
     scenario = {
         "start": "2024-07-17T18:08:04Z",
@@ -117,21 +123,23 @@ def serving():
         toward_km = np.subtract(*world.position_km(step)[[satellite, dish]])
         satellites.append(satellite)
         sines.append(toward_km @ world.sites.zenith[0] / np.linalg.norm(toward_km))
-    real_deg = np.median([float(one["Elevation"]) for one in seconds])
+    real_deg = np.median([float(second["Elevation"]) for second in seconds])
     row(
         "Louvain: median elevation",
         f"{np.degrees(np.arcsin(np.median(sines))):.0f}°",
         f"measured: {real_deg:.0f}°",
     )
-    real = [one["Connected_Satellite"] for one in seconds[7::15]]
-    ours, theirs = (np.mean([a != b for a, b in pairwise(one)]) for one in (satellites, real))
-    row("Louvain: boundaries with a new satellite", f"{ours:.0%}", f"measured: {theirs:.0%}")
+    real = [second["Connected_Satellite"] for second in seconds[7::15]]
+    planned_share, measured_share = (
+        np.mean([a != b for a, b in pairwise(series)]) for series in (satellites, real)
+    )
+    row("Louvain: boundaries with a new satellite", f"{planned_share:.0%}", f"measured: {measured_share:.0%}")
 
 
 def probes():
     with emulated("starlink-home", {"measure.ping.interval": "10ms", "duration": 60}, None) as run:
         real_ms, expected_ms = (
-            np.array([float(one["rtt_ms"] or "nan") for one in run.rows(name)])
+            np.array([float(probe["rtt_ms"] or "nan") for probe in run.rows(name)])
             for name in ("ping.csv", "expected.csv")
         )
         at_most(
@@ -140,10 +148,10 @@ def probes():
 
 
 def udp():
-    real_mbps = np.median([float(one["capacity_mbps"]) for one in table("measured/leocc-udp.csv.gz")])
+    real_mbps = np.median([float(sample["capacity_mbps"]) for sample in table("measured/leocc-udp.csv.gz")])
     flood = {"at": 1, "duration": 60, "protocol": "udp", "direction": "reverse", "rate_mbps": 600}
     with emulated("starlink-home", {"measure.iperf": flood, "duration": 62}, None) as run:
-        mbps = np.median([float(one["mbps"]) for one in run.rows("iperf.csv")])
+        mbps = np.median([float(second["mbps"]) for second in run.rows("iperf.csv")])
         result = f"{mbps:.0f} Mbit/s" + ", CPU-limited" * run.flow["iperf"][0]["cpu_limited"]
         row(
             "UDP downlink: median",
@@ -171,20 +179,22 @@ def plots():
     from spacenet.report.figures import style
 
     figure = Figure(figsize=(11, 7), layout="constrained")
-    for place, (real, ours, spread) in zip(TRACES, figure.subplots(3, 3), strict=True):
+    for place, (measured_axes, planned_axes, distribution_axes) in zip(
+        TRACES, figure.subplots(3, 3), strict=True
+    ):
         measured = unfitted(place)
         series = {"Measured": measured, "Planned": planned(place, measured[0], 0)}
         top_ms = {"Victoria": 150, "Seychelles": 300, "OneWeb": 200}[place]
         for axes, colour, (label, (unix_s, rtt_ms)) in zip(
-            (real, ours), (style.BLUE, style.VERMILLION), series.items(), strict=True
+            (measured_axes, planned_axes), (style.BLUE, style.VERMILLION), series.items(), strict=True
         ):
             axes.plot(unix_s - measured[0][0], rtt_ms, ".", ms=1, mew=0, color=colour)
             axes.set(xlim=(0, 150), ylim=(0, top_ms), title=f"{place}, {label.lower()}", xlabel="Time (s)")
             shares = np.linspace(0, 1, 500)
-            spread.plot(np.nanquantile(rtt_ms, shares), shares, color=colour, label=label)
-        real.set_ylabel("Round trip (ms)")
-        spread.set(xlim=(0, top_ms), xlabel="Round trip (ms)", ylabel="Share of probes")
-        spread.legend(loc="lower right", frameon=False)
+            distribution_axes.plot(np.nanquantile(rtt_ms, shares), shares, color=colour, label=label)
+        measured_axes.set_ylabel("Round trip (ms)")
+        distribution_axes.set(xlim=(0, top_ms), xlabel="Round trip (ms)", ylabel="Share of probes")
+        distribution_axes.legend(loc="lower right", frameon=False)
     figure.savefig(ROOT / "docs/images/starlink.png", dpi=100)
 
 

@@ -12,7 +12,7 @@ FRAME_BITS = 1514 * 8
 
 
 def one_satellite(tests, duration_s, altitude_km=550, senders=1, interval_s=0.02, events=(), **emulation):
-    """Senders and a receiver side by side, under an equatorial ring."""
+    """Emulate senders and a receiver that stand side by side, under an equatorial ring."""
     names = [f"sender-{number}" for number in range(senders)]
     shell = {"satellites": 200, "planes": 1, "altitude_km": altitude_km, "inclination_deg": 0}
     settings = {
@@ -30,9 +30,11 @@ def one_satellite(tests, duration_s, altitude_km=550, senders=1, interval_s=0.02
 
 def waits_ms(run, start_s, end_s):
     probes = [
-        one for one in run.rows("ping.csv") if one["rtt_ms"] and start_s <= float(one["time_s"]) < end_s
+        probe
+        for probe in run.rows("ping.csv")
+        if probe["rtt_ms"] and start_s <= float(probe["time_s"]) < end_s
     ]
-    return sorted(float(one["rtt_ms"]) - float(one["predicted_rtt_ms"]) for one in probes)
+    return sorted(float(probe["rtt_ms"]) - float(probe["predicted_rtt_ms"]) for probe in probes)
 
 
 def mark(run):
@@ -40,7 +42,7 @@ def mark(run):
 
 
 def buffers():
-    """The longest waits of probes behind a transfer are the buffer's length."""
+    """Check that the longest waits of probes behind a transfer equal the buffer's length."""
     fade = [{"at": 0, "weather": "receiver", "loss_db": 50}]
     cases = (
         ("1 Gbit/s", 1000, 0.02, ()),
@@ -53,10 +55,8 @@ def buffers():
         with one_satellite(
             {"at": 0, "duration": end_s}, end_s + 1, events=events, max_rate_mbps=rate_mbps, queue=queue_s
         ) as run:
-            top_ms, drops = (
-                statistics.quantiles(waits_ms(run, 1, end_s), n=50)[-1],
-                run.emulation["drops"]["queue"],
-            )
+            top_ms = statistics.quantiles(waits_ms(run, 1, end_s), n=50)[-1]
+            drops = run.emulation["drops"]["queue"]
             result = f"{top_ms:,.1f} ms, {drops:,} drops{mark(run)}"
             met = drops and 0.9 <= top_ms / (1000 * queue_s) <= 1.05
             row(f"CUBIC, {label}: wait, 98th percentile", result, f"{1000 * queue_s:,.0f} ms", met)
@@ -88,7 +88,7 @@ def shallow():
             {"at": 6, "duration": 5, "congestion": "bbr"},
         ]
         with one_satellite(tests, 12, max_rate_mbps=rate_mbps, queue=0.001) as run:
-            shares = [100 * one["mbps"] / rate_mbps for one in run.flow["iperf"]]
+            shares = [100 * transfer["mbps"] / rate_mbps for transfer in run.flow["iperf"]]
             result = f"{shares[0]:.0f}%, {shares[1]:.0f}%{mark(run)}"
             row(
                 f"CUBIC and BBR, {rate_mbps:,} Mbit/s, 1 ms: share of the rate",
@@ -101,7 +101,7 @@ def shallow():
 def fairness():
     with one_satellite({"at": 0, "duration": 20}, 21, senders=4, max_rate_mbps=40, queue=0.02) as run:
         mbps = [flow["iperf"][0]["mbps"] for flow in run.summary["flows"]]
-        jain = sum(mbps) ** 2 / (4 * sum(one**2 for one in mbps))
+        jain = sum(mbps) ** 2 / (4 * sum(flow_mbps**2 for flow_mbps in mbps))
         row(
             "four CUBIC flows: Jain's index, total",
             f"{jain:.3f}, {sum(mbps):.1f} Mbit/s",
@@ -131,11 +131,10 @@ def mathis():
 def conservation():
     flood = {"at": 0, "duration": 5, "protocol": "udp", "rate_mbps": 30}
     with one_satellite(flood, 6, max_rate_mbps=20, loss={"ground_percent": 2}) as run:
-        (transfer,), dropped = run.flow["iperf"], sum(run.emulation["drops"].values())
-        lost, sent = (
-            transfer["datagrams_lost"] + run.ping["lost"],
-            transfer["datagrams_sent"] + run.ping["sent"],
-        )
+        (transfer,) = run.flow["iperf"]
+        dropped = sum(run.emulation["drops"].values())
+        lost = transfer["datagrams_lost"] + run.ping["lost"]
+        sent = transfer["datagrams_sent"] + run.ping["sent"]
         row(
             f"of {sent:,} datagrams and probes: drops counted on the links",
             f"{dropped:,}",

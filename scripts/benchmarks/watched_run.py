@@ -14,18 +14,19 @@ from common import PAPER, ROOT, data, row
 
 
 class Run:
-    """`spacenet emulate` from start to exit, watched from outside."""
+    """Runs `spacenet emulate` from start to exit, and watches its time and memory from outside."""
 
     def __init__(self, folder, scenario, settings, elements=PAPER, memory_at_s=None):
         self.out = Path(folder, "run")
         argv = [sys.executable, "-m", "spacenet", "emulate", scenario, "--out", self.out]
         argv += [
             *(["--elements", data(elements)] if elements else []),
-            *(f"--set={k}={json.dumps(v)}" for k, v in settings.items()),
+            *(f"--set={key}={json.dumps(value)}" for key, value in settings.items()),
         ]
-        self.memory_mb, self._free_mb = 0.0, free_mb()
+        self.memory_mb = 0.0
+        self._free_mb = free_mb()
         self.whole_mb = 0.0
-        """The most that the machine's available memory fell by, so with the kernel's own."""
+        """The greatest fall in the machine's available memory, which includes what the kernel used."""
         with open(Path(folder, "log"), "w+") as log:
             began_s = time.monotonic()
             process = subprocess.Popen(
@@ -38,7 +39,7 @@ class Run:
             if memory_at_s is not None:
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     process.wait(memory_at_s)
-                self.memory_mb = sum(map(pss_mb, family(process.pid)))
+                self.memory_mb = sum(map(pss_mb, process_tree(process.pid)))
             while process.poll() is None:
                 self._note_memory()
                 time.sleep(0.1)
@@ -52,7 +53,7 @@ class Run:
         self.teardown_s = time.monotonic() - self._end_s
 
     def gone_s(self):
-        """From the plan's end until the kernel has given back nine tenths of the memory."""
+        """Return the time from the plan's end until the kernel has freed nine tenths of the run's memory."""
         while self._free_mb - free_mb() > self.whole_mb / 10 and time.monotonic() < self._end_s + 300:
             time.sleep(0.2)
         return time.monotonic() - self._end_s
@@ -77,12 +78,12 @@ def free_mb():
     return int(figures["MemAvailable"].split()[0]) * 1024 / 1e6
 
 
-def family(pid):
+def process_tree(pid):
     yield pid
     for children in Path(f"/proc/{pid}/task").glob("*/children"):
         with contextlib.suppress(OSError):
             for child in children.read_text().split():
-                yield from family(child)
+                yield from process_tree(child)
 
 
 def pss_mb(pid):
@@ -104,14 +105,14 @@ def at_most(measure, value, limit, unit, decimals=1):
 
 
 def cpu_ticks():
-    """Stolen, and in all."""
+    """Return the CPU ticks that the hypervisor has stolen, and the total ticks."""
     ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
     return ticks[7], sum(ticks)
 
 
 @contextlib.contextmanager
 def noting_stolen_cpu():
-    """Figures from a machine that was not quiet must say so."""
+    """Add a row of warning if the hypervisor stole more than 3% of the CPU time during the block."""
     before = cpu_ticks()
     yield
     stolen, total = (now - then for then, now in zip(before, cpu_ticks(), strict=True))
