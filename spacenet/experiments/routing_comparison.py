@@ -40,7 +40,7 @@ MEASURES = {
     **{f"{kind}_outage_ms": (title, "ms out", 0) for kind, title in CHANGES.items()},
     "loop_s": ("loops", "s", 2),
     # The title avoids "stretch", which in a comparison of topologies is measured against the great circle.
-    "stretch": ("delay", "x planned", 3),
+    "stretch": ("delay", "/ planned", 3),
     "control_packets_per_s": ("control", "packets/s", 1),
     "control_kbps": ("control", "kbit/s", 2),
     "cpu_percent": ("CPU", "% of a core", 3),

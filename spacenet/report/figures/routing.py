@@ -14,7 +14,7 @@ from spacenet.results.measured import read_columns
 from spacenet.results.tables import read_events
 
 _COSTS = {
-    "stretch": "Delay (× planned)",
+    "stretch": "Delay / planned",
     "control_kbps": "Control traffic (kbit/s)",
     "cpu_percent": "CPU (% of a core)",
     "memory_mb": "Memory (MB)",
