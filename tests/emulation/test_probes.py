@@ -1,4 +1,4 @@
-"""Reading iperf3, predicting rates, blaming the CPU, and refusing measurements that make no sense."""
+"""Tests reading iperf3, predicting rates, blaming the CPU, and refusing senseless measurements."""
 
 import math
 
@@ -12,7 +12,8 @@ from spacenet.emulation.measure.blame import overlong_queue, stalled_probes, une
 from spacenet.emulation.measure.iperf import read_interval
 from spacenet.emulation.measure.load import LoadLog
 from spacenet.emulation.measure.ping import FlowProbes
-from spacenet.emulation.measure.throughput import Sender, expected_mbps, max_min_fair, queueing_hops
+from spacenet.emulation.measure.spool import SpoolFile
+from spacenet.emulation.measure.throughput import Sender, expected_mbps, queueing_hops
 from spacenet.emulation.measure.transfers import (
     check_measurements,
     planned_transfers,
@@ -23,12 +24,12 @@ from tests.emulation.rig import ring
 
 
 def chain(*rates_mbps, loss_share=0.0, delay_us=10_000):
-    """Nodes 0, 1, 2... in a row: the hops from first to last, and both directions of every link."""
+    """Return the hops along nodes 0, 1, 2... in a row, and both directions of every link."""
     hops = [(node, node + 1) for node in range(len(rates_mbps))]
     return hops, {
-        way: Direction(delay_us, rate_mbps, loss_share, 10**5, 1)
+        direction: Direction(delay_us, rate_mbps, loss_share, 10**5, 1)
         for hop, rate_mbps in zip(hops, rates_mbps, strict=True)
-        for way in (hop, hop[::-1])
+        for direction in (hop, hop[::-1])
     }
 
 
@@ -49,10 +50,11 @@ def test_only_the_receivers_whole_seconds_count(line, streams, expected):
 
 
 def test_fair_shares_match_the_textbook_example():
-    first, second = (0, 1), (1, 2)
-    hops = {"long": [first, second], "a": [first], "b": [second], "c": [second], "shy": [first]}
-    limits = {**dict.fromkeys(hops, 100.0), "shy": 1.0}
-    assert max_min_fair(hops, limits, {first: 10, second: 6}) == {"long": 2, "b": 2, "c": 2, "shy": 1, "a": 7}
+    (first, second), links = chain(10, 6)
+    paths = {"long": [first, second], "a": [first], "b": [second], "c": [second]}
+    senders = {name: Sender(hops, "cubic") for name, hops in paths.items()}
+    senders["shy"] = Sender([first], "cubic", most_mbps=1)
+    assert expected_mbps(senders, links, 1514) == {"long": 2, "b": 2, "c": 2, "shy": 1, "a": 7}
 
 
 def test_udp_keeps_its_rate_and_tcp_gets_what_it_leaves():
@@ -65,8 +67,10 @@ def test_an_overloaded_hop_drops_from_every_udp_sender_alike():
     hops, links = chain(30, 20)
     senders = {"far": Sender(hops, None, 1, 90, 90), "near": Sender(hops[1:], None, 1, 10, 10)}
     # The first hop passes 30 of the 90, so the second is offered 40.
-    found = expected_mbps({**senders, "tcp": Sender(hops, "bbr"), "lost": Sender([], "bbr")}, links, 1514)
-    assert found == pytest.approx({"far": 15, "near": 5, "tcp": 0, "lost": 0})
+    rates_mbps = expected_mbps(
+        {**senders, "tcp": Sender(hops, "bbr"), "lost": Sender([], "bbr")}, links, 1514
+    )
+    assert rates_mbps == pytest.approx({"far": 15, "near": 5, "tcp": 0, "lost": 0})
 
 
 def test_random_loss_thins_udp_and_bbr_and_holds_reno_to_mathiss_formula():
@@ -87,8 +91,8 @@ def test_a_queue_can_stand_only_where_the_path_narrows_or_a_sender_joins():
 
 
 def load_log(*samples):
-    """A sample a second, each with softirq time, the relay's time behind, and stolen time."""
-    log = LoadLog()
+    """Return a log with a sample a second, each of softirq time, the relay's time behind and stolen time."""
+    log = LoadLog(SpoolFile())
     for time_s, (softirq_s, behind_s, stolen_s) in enumerate([(0, 0, 0), *samples]):
         log.add(time_s, Load(time_s, (softirq_s, 0), behind_s, stolen_s))
     return log
@@ -159,7 +163,7 @@ def test_round_trips_far_off_the_plan_are_warned_of_even_with_no_known_cause(err
 
 def test_a_transfer_is_cut_to_the_run_or_left_out_with_a_warning():
     scenario = spacenet.load_scenario(ring(duration=12.5, measure={"iperf": [{"at": 10}, {"at": 12}]}))
-    assert [(one.at_s, one.duration_s) for one in planned_transfers(scenario)] == [(10, 2)]
+    assert [(transfer.at_s, transfer.duration_s) for transfer in planned_transfers(scenario)] == [(10, 2)]
     assert "iperf3 at 12 s is left out" in skipped_tests(scenario)[0]
 
 
@@ -189,5 +193,7 @@ def test_a_kernel_limit_that_cannot_be_read_refuses_no_run(monkeypatch):
         return read_text(path, **options)
 
     monkeypatch.setattr(limits.Path, "read_text", denied)
-    found = {one.what: one.available for one in limits.limits(limits.RunSize(300_000, 1, 0, 0, 0))}
-    assert found["pseudo-terminals"] == found["network namespaces"] == found["threads"] == math.inf
+    available = {limit.what: limit.available for limit in limits.limits(limits.RunSize(300_000, 1, 0, 0, 0))}
+    assert (
+        available["pseudo-terminals"] == available["network namespaces"] == available["threads"] == math.inf
+    )

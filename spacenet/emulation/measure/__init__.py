@@ -1,1 +1,1 @@
-"""ping and iperf3, and what they measure beside what was planned."""
+"""This package runs probes and transfers, and sets what they measure beside what was planned."""

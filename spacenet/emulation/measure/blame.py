@@ -1,4 +1,4 @@
-"""Which of a flow's slow or lost probes were the machine's doing, and not the network's."""
+"""Tells which of a flow's slow or lost probes were the machine's doing, and not the network's."""
 
 import math
 from typing import Any
@@ -11,50 +11,53 @@ from spacenet.emulation.measure.ping import FlowProbes
 
 _PING_TOLERANCE_MS = 2.0
 _NOTABLE_SHARE = 0.05
-"""Of the probes. Fewer move neither the median nor the 95th percentile that a run reports."""
+"""A smaller share of the probes moves neither the median nor the 95th percentile that a run reports."""
 
 
 def stalled_probes(probes: FlowProbes, loaded: Bools, load: LoadLog) -> tuple[float, str] | None:
-    """When and how the CPU disturbed a notable share of probes, outside any transfer."""
+    """Return when and how the CPU disturbed a notable share of the probes outside transfers, if it did."""
     excess_ms = probes.rtt_ms - probes.predicted_rtt_ms
     disturbed = ~loaded & ~np.isnan(probes.predicted_rtt_ms) & ~(excess_ms <= _PING_TOLERANCE_MS)
     blamed = []
-    for sent_s, rtt_ms, late_ms in zip(
-        *(one[disturbed].tolist() for one in (probes.sent_s, probes.rtt_ms, excess_ms)), strict=True
-    ):
-        is_lost = math.isnan(rtt_ms)
-        if (
-            cause := load.drops(sent_s, sent_s)
-            if is_lost
-            else load.stall(sent_s, sent_s + rtt_ms / 1000, late_ms / 1000)
-        ):
+    columns = (column[disturbed].tolist() for column in (probes.time_s, probes.rtt_ms, excess_ms))
+    for sent_s, rtt_ms, late_ms in zip(*columns, strict=True):
+        if math.isnan(rtt_ms):
+            cause = load.drops(sent_s, sent_s)
+        else:
+            cause = load.stall(sent_s, sent_s + rtt_ms / 1000, late_ms / 1000)
+        if cause:
             blamed.append((sent_s, cause))
     if len(blamed) <= _NOTABLE_SHARE * len(loaded):
         return None
-    return blamed[0][0], f"{len(blamed):,} probes were lost or slow while {blamed[0][1]}"
+    first_s, first_cause = blamed[0]
+    return first_s, f"{len(blamed):,} probes were lost or slow while {first_cause}"
 
 
 def overlong_queue(
     probes: FlowProbes, loaded: Bools, load: LoadLog, has_user_programs: bool
 ) -> tuple[float, str] | None:
-    """When, and by how much, probes behind a transfer waited longer than its buffers can hold them.
+    """Return when, and by how much, probes behind a transfer waited longer than the buffers allow, if so.
 
     Only the machine can have done that, whether its counters show it or not, unless users sent traffic too.
     """
     excess_ms = probes.rtt_ms - probes.predicted_rtt_ms - probes.most_queue_ms
-    over = loaded & (excess_ms > _PING_TOLERANCE_MS)
-    if over.sum() <= max(1, _NOTABLE_SHARE * loaded.sum()):
+    is_overlong = loaded & (excess_ms > _PING_TOLERANCE_MS)
+    if is_overlong.sum() <= max(1, _NOTABLE_SHARE * loaded.sum()):
         return None
-    times_s, median_ms = probes.sent_s[over], float(np.median(excess_ms[over]))
-    cause = load.stall(float(probes.sent_s[loaded][0]), float(times_s[-1]), median_ms / 1000)
+    times_s = probes.time_s[is_overlong]
+    median_ms = float(np.median(excess_ms[is_overlong]))
+    cause = load.stall(float(probes.time_s[loaded][0]), float(times_s[-1]), median_ms / 1000)
     if has_user_programs and not cause:
         return None
-    what = f"{over.sum():,} probes waited a median of {median_ms:.1f} ms longer than the buffers allow"
-    return float(times_s[0]), f"{what}, after {cause or 'a stall'}"
+    finding = f"{len(times_s):,} probes waited a median of {median_ms:.1f} ms longer than the buffers allow"
+    return float(times_s[0]), f"{finding}, after {cause or 'a stall'}"
 
 
 def unexplained_delay(flow: dict[str, Any]) -> list[str]:
-    """Not every slow machine shows in its own counters: an emulated processor, for one, looks idle."""
+    """Return a warning if the flow's idle round trips are far off the plan.
+
+    Not every slow machine shows in its own counters. An emulated processor, for example, looks idle.
+    """
     error_ms = flow["ping"]["idle"]["median_error_ms"]
     if error_ms is None or error_ms <= _PING_TOLERANCE_MS:
         return []

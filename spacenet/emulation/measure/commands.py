@@ -1,4 +1,4 @@
-"""A scheduled `run` event: a shell command on a node, with its output and status kept."""
+"""Runs the shell command of a scheduled `run` event on its node, and keeps its output and status."""
 
 from typing import IO
 
@@ -12,14 +12,16 @@ class Command:
     """One `run` event, which waits for its time in a thread of its own."""
 
     def __init__(self, context: RunContext, folder: RunFolder, number: int, event: Event) -> None:
-        self._context, self._folder, self._event = context, folder, event
+        self._context = context
+        self._folder = folder
+        self._event = event
         self._node = context.world.nodes.find(str(event.on))
-        self._output = f"commands/{number}-{context.selection.specs[self._node].host_name}.log"
+        self._log_name = f"commands/{number}-{context.selection.specs[self._node].host_name}.log"
         self.warning: str | None = None
         self._thread = context.clock.in_background(self._run)
 
     def join(self) -> None:
-        """Once the nodes are gone, and with them the command."""
+        """Wait for the thread. Call this once the nodes are gone, because that is what ends the command."""
         self._thread.join()
 
     def _run(self) -> None:
@@ -27,9 +29,10 @@ class Command:
         if event.at_s >= context.world.scenario.duration_s or not context.clock.wait_until(event.at_s):
             return
         started_s = context.clock.now_s()
-        machine, output = context.machine, self._folder.create(self._output)
+        machine = context.machine
+        output = self._folder.create(self._log_name)
         process = machine.spawn(self._node, Program(["sh", "-c", str(event.run)]))
-        # Apart from the waiting, because programs that the command leaves running may write on.
+        # The copying has its own thread, because programs that the command leaves running may go on writing.
         copier = context.clock.in_background(lambda: self._copy(process, output))
         self._record(started_s, machine.wait(process) or 0)
         copier.join()
@@ -45,12 +48,16 @@ class Command:
 
     def _record(self, started_s: float, code: int) -> None:
         context, event = self._context, self._event
-        # One that the end of the run cut off has no status of its own.
-        status = None if code < 0 and context.clock.halted else code if code >= 0 else 128 - code
+        # A negative code is a signal, which a shell reports as 128 plus its number.
+        status: int | None = code if code >= 0 else 128 - code
+        if code < 0 and context.clock.halted:
+            # A command that the end of the run cut off has no status of its own.
+            status = None
         node = context.world.nodes.labels[self._node]
         if status:
             self.warning = (
-                f"The command on {node} at {event.at_s:g} s exited with status {status}. See {self._output}."
+                f"The command on {node} at {event.at_s:g} s exited with status {status}. "
+                f"See {self._log_name}."
             )
-        details = {"node": node, "command": event.run, "status": status, "output": self._output}
+        details = {"node": node, "command": event.run, "status": status, "output": self._log_name}
         context.journal.add_event({"time_s": started_s, "kind": "command", **details})

@@ -1,4 +1,4 @@
-"""A TCP transfer, by iperf3."""
+"""Runs a TCP transfer with iperf3."""
 
 import contextlib
 import math
@@ -13,9 +13,10 @@ from spacenet.emulation.nodes.spec import Program
 _CONNECT_WITHIN_MS = 10_000
 _LONGEST_TIMEOUT_MS = 86_400_000
 _CLIENT_LAG_S = 1.0
-"""How long, beyond the round trip, a second's row waits for the sender to count its retransmissions."""
-_BLOCK_S, _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 0.01, 512, 131_072
-"""iperf3 writes and counts in blocks, so on a slow path its own size would make the seconds uneven."""
+"""A second's row waits this long, beyond the round trip, for the sender to count its retransmissions."""
+_LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 512, 131_072
+_BLOCK_S = 0.01
+"""A block takes about this long to send. iperf3 counts whole blocks, so longer ones make seconds uneven."""
 _INTERVAL = re.compile(r"\[\s*(\d+|SUM)\]\s+([\d.]+)-([\d.]+)\s+sec\s+\S+ \S+\s+([\d.]+) Kbits/sec\s*(\d+)?")
 
 
@@ -29,16 +30,14 @@ class Interval(NamedTuple):
 
 
 def read_interval(line: str, streams: int) -> Interval | None:
-    """Not the totals, nor the stub after the last second."""
-    found = _INTERVAL.match(line)
-    if not found or (found[1] == "SUM") != (streams > 1) or line.rstrip().endswith(("receiver", "sender")):
+    """Return the report in a line of iperf3's, or None for the totals and the stub after the last second."""
+    match = _INTERVAL.match(line)
+    if not match or (match[1] == "SUM") != (streams > 1) or line.rstrip().endswith(("receiver", "sender")):
         return None
-    start_s, end_s, retransmits = float(found[2]), float(found[3]), int(found[5]) if found[5] else None
-    return (
-        Interval(start_s, end_s - start_s, float(found[4]) / 1000, retransmits)
-        if end_s - start_s >= 0.5
-        else None
-    )
+    start_s, end_s = float(match[2]), float(match[3])
+    if end_s - start_s < 0.5:
+        return None
+    return Interval(start_s, end_s - start_s, float(match[4]) / 1000, int(match[5]) if match[5] else None)
 
 
 class TcpTransfer(TransferRun):
@@ -51,14 +50,15 @@ class TcpTransfer(TransferRun):
         )
 
     def totals(self) -> dict[str, Any]:
-        counts = [one.retransmits for one in self.seconds if one.retransmits is not None]
+        counts = [second.retransmits for second in self.seconds if second.retransmits is not None]
         return {"retransmits": sum(counts) if counts else None}
 
     def measure(self) -> None:
-        """If it cannot connect, as in an outage, it tries again for what is left of its time."""
-        clock, duration_s = self.context.clock, self.transfer.duration_s
+        """Run iperf3. If it cannot connect, as in an outage, try again for the time that is left."""
+        clock = self.context.clock
+        duration_s = self.transfer.duration_s
         usage = "".join(self.context.lines(self._start(self.ends[0], "--help")))
-        # Older versions lack these, and give up after about 15 minutes without an answer.
+        # Older versions of iperf3 lack these options, and give up after about 15 minutes without an answer.
         timeouts = {
             name: [f"--{name}-timeout={_LONGEST_TIMEOUT_MS}"] * (f"--{name}-timeout" in usage)
             for name in ("rcv", "snd")
@@ -71,14 +71,16 @@ class TcpTransfer(TransferRun):
                 return
 
     def _attempt(self, duration_s: int, timeouts: dict[str, list[str]]) -> None:
-        context, self._retransmits = self.context, dict[int, int | None]()
+        context = self.context
+        self._retransmits = dict[int, int | None]()
+        """This holds the client's count for each second, until the server has reported that second."""
         server = self._start(self.ends[1], "--server", "--one-off", *timeouts["rcv"])
         with contextlib.closing(context.lines(server, self.latest_end_s() + 1.5)) as lines:
-            said = next(
+            greeting = next(
                 (line for line in lines if "listening" in line or "iperf3:" in line), "it said nothing"
             )
-            if "listening" not in said:
-                self._fail(f"its server did not start: {said.strip()}")
+            if "listening" not in greeting:
+                self._fail(f"its server did not start: {greeting.strip()}")
             elif context.clock.wait_until(self.transfer.at_s):
                 client = self._start(self.ends[0], *self._client_options(duration_s), *timeouts["snd"])
                 self._is_ending = False
@@ -88,7 +90,7 @@ class TcpTransfer(TransferRun):
                 ):
                     if not self._record(interval) or len(self.seconds) == duration_s:
                         break
-                # Left alone, it would go on sending whatever an outage has held up.
+                # Left alone, the client would go on sending whatever an outage has held up.
                 self._is_ending = True
                 self.kill_programs()
                 self._watcher.join()
@@ -97,11 +99,12 @@ class TcpTransfer(TransferRun):
 
     def _start(self, node: int, *options: str) -> int:
         argv = ["iperf3", *options, "--port", str(self.port), "--format", "k", "--forceflush"]
-        # In English, and with decimal points.
+        # The C locale gives reports in English, with decimal points.
         return self.keep(self.context.run(node, Program(argv, {"LC_ALL": "C"})))
 
     def _client_options(self, duration_s: int) -> list[str]:
-        settings, moment = self.transfer.settings, self.context.moment(self.context.clock.now_s())
+        settings = self.transfer.settings
+        moment = self.context.moment(self.context.clock.now_s())
         rates_mbps = [
             settings.rate_mbps or math.inf,
             *(moment.links[hop].rate_mbps for hop in self.hops(moment)),
@@ -119,13 +122,14 @@ class TcpTransfer(TransferRun):
         return [f"--{name}={value}" for name, value in options.items()]
 
     def _watch(self, client: int, server: int) -> None:
-        said = ""
+        """Read the client's counts of retransmissions, and end the server if the client fails."""
+        last_line = ""
         for line in filter(None, self.context.lines(client)):
-            said = line
+            last_line = line
             if interval := read_interval(line, self.transfer.settings.streams):
                 self._retransmits[round(interval.start_s)] = interval.retransmits
         if (status := self.context.machine.wait(client)) and not self._is_ending:
-            self._fail(said.removeprefix("iperf3: error - ") or f"status {status}")
+            self._fail(last_line.removeprefix("iperf3: error - ") or f"status {status}")
             self.context.machine.kill(server)
 
     def _fail(self, reason: str) -> None:
@@ -133,20 +137,23 @@ class TcpTransfer(TransferRun):
             self.error = reason
 
     def _record(self, interval: Interval) -> bool:
-        """False once its time is up."""
-        clock, number = self.context.clock, round(interval.start_s)
+        """Write the row for one of the server's reports. Return False if the transfer's time is up."""
+        clock = self.context.clock
+        number = round(interval.start_s)
         # Only the first report is timed by its arrival. The others follow on, however late they are read.
         if not self.seconds:
-            self._began_s, self.error = max(self.transfer.at_s, clock.now_s() - interval.length_s), None
+            self._began_s = max(self.transfer.at_s, clock.now_s() - interval.length_s)
+            self.error = None
         if (start_s := self._began_s + interval.start_s) >= self.latest_end_s():
             return False
-        second = self.add_second(start_s, interval.length_s, interval.mbps)
+        second = self.measured_second(start_s, interval.length_s, interval.mbps)
         rtt_ms = self.context.prediction.at(start_s).rtt_ms(self.transfer.flow)
         deadline_s = start_s + interval.length_s + _CLIENT_LAG_S + (rtt_ms / 1000 if rtt_ms > 0 else 0)
         while number not in self._retransmits and self._watcher.is_alive() and clock.now_s() < deadline_s:
             self._watcher.join(0.01)
-        # With those of earlier seconds that the sender was too late in telling of.
-        told = [self._retransmits.pop(one) or 0 for one in list(self._retransmits) if one <= number]
-        second.retransmits = sum(told) if told else None
+        # The row also takes the counts of earlier seconds that the client reported too late for their rows.
+        counts = [self._retransmits.pop(due) or 0 for due in list(self._retransmits) if due <= number]
+        second = second._replace(retransmits=sum(counts) if counts else None)
+        self.seconds.append(second)
         self.context.journal.add_rows("iperf.csv", [self.row(second)])
         return True

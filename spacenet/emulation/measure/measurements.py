@@ -1,11 +1,15 @@
-"""Everything that a scenario runs on its nodes, and the figures and warnings that come of it."""
+"""Runs everything that a scenario measures on its nodes, and makes the figures and warnings from it."""
 
 import contextlib
+import heapq
 import math
+from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from spacenet.common.arrays import Floats
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import ControlTraffic, Hop
 from spacenet.emulation.measure.blame import overlong_queue, stalled_probes, unexplained_delay
@@ -15,7 +19,7 @@ from spacenet.emulation.measure.ping import Prober
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import Recorder
 from spacenet.emulation.measure.routing_log import ForwardingLog, UsageLog
-from spacenet.emulation.measure.throughput import queueing_hops
+from spacenet.emulation.measure.throughput import load_solver, queueing_hops
 from spacenet.emulation.measure.traffic import TrafficLog
 from spacenet.emulation.measure.transfer_run import TransferRun
 from spacenet.emulation.measure.transfers import asked_transfers, drain_s, skipped_tests, under_load
@@ -26,19 +30,23 @@ from spacenet.planning.expected import Expectation
 from spacenet.results.folder import RunFolder
 
 _LAST_RESULTS_S = 4.0
-"""Beyond the time that a full buffer takes: enough for a last second's row, and for its datagrams."""
-_LARGEST_BUNDLE_BYTES = 68_000
+"""The last second's row and its datagrams get this long, beyond the time that full buffers take to empty."""
+_LARGEST_GSO_BYTES = 68_000
+
+CpuFinding = tuple[float, str]
+"""This holds when a shortage of CPU spoilt a measurement, and a sentence that says how."""
 
 
 class Measurements:
     """The probes, transfers, commands and link counters of one run."""
 
     def __init__(self, context: RunContext, expectation: Expectation) -> None:
-        self._expectation, self.timed_flows = expectation, expectation.timed_flows
+        self._expectation = expectation
+        self.timed_flows = expectation.timed_flows
         self._context = Recorder(**vars(context))
         self.prediction, self.load = self._context.prediction, self._context.load
         self.traffic = TrafficLog(self._context)
-        self.forwarding = ForwardingLog(context)
+        self.forwarding = ForwardingLog(context, self._context.spool_file)
         self._usage: UsageLog | None = None
         self._expects_plan = True
         self.prober: Prober | None = None
@@ -49,10 +57,14 @@ class Measurements:
             self.transfers.append(kind(self._context, transfer, self.transfers))
         self.has_user_programs = any(event.run is not None for event in scenario.events)
         self._commands: list[Command] = []
-        self._queueing: tuple[object, set[Hop]] = (None, set())
+        self._queueing_hops: set[Hop] = set()
+        self._queueing_key: object = None
+        """This holds the moment and the transfers for which `_queueing_hops` was worked out."""
 
     def prepare(self, router: Router) -> None:
-        """Just before the clock starts, so that the first probe leaves on time."""
+        """Do the slow parts of starting just before the clock starts, so the first probe leaves on time."""
+        if sum(isinstance(run, TcpTransfer) for run in self.transfers) > 1:
+            load_solver()
         self._expects_plan = router.keeps_to_plan
         if router.threads_a_node:
             self._usage = UsageLog(self._context, router.control_traffic != ControlTraffic())
@@ -78,11 +90,11 @@ class Measurements:
         ]
 
     def await_last_results(self) -> None:
-        """After the plan ends, the network holds still while the last packets come home."""
+        """Wait for the last packets to arrive, while the network holds still after the plan's end."""
         clock = self._context.clock
         moment = self.prediction.at(clock.now_s())
         deadline_s = clock.now_s() + _LAST_RESULTS_S + 2 * max(map(moment.buffer_s, moment.links), default=0)
-        while not all(one.is_done for one in filter(None, (self.prober, *self.transfers))):
+        while not all(measurement.is_done for measurement in filter(None, (self.prober, *self.transfers))):
             is_overdue = clock.now_s() > max(
                 deadline_s, self.prober.last_deadline_s + 1 if self.prober else 0
             )
@@ -94,19 +106,26 @@ class Measurements:
             command.join()
 
     def drops(self) -> dict[str, int]:
-        """So far, by cause."""
+        """Return the number of packets dropped so far, by cause."""
         drops = self.traffic.drops
         return {**drops, "no_route": drops["no_route"] + (self.prober.unsent if self.prober else 0)}
 
     def add_to(self, summary: dict[str, Any]) -> None:
-        limited: list[tuple[float, str]] = []
+        """Add every figure and warning to the summary, and write the final tables. Call this once, last."""
+        with contextlib.closing(self._context.spool_file):
+            self._add_figures(summary)
+            self._rewrite_tables()
+
+    def _add_figures(self, summary: dict[str, Any]) -> None:
+        measured_s = np.array([second.start_s for run in self.transfers for second in run.seconds])
+        cpu_findings: list[CpuFinding] = []
         for index, flow in enumerate(summary["flows"]):
-            limited += self._add_probes(index, flow, summary["warnings"])
-            limited += self._add_transfers(index, flow, summary["warnings"])
-        for time_s, detail in limited:
+            cpu_findings += self._add_probes(index, flow, measured_s, summary["warnings"])
+            cpu_findings += self._add_transfers(index, flow, summary["warnings"])
+        for time_s, detail in cpu_findings:
             summary["warnings"].append(f"This machine's CPU, not a link, limited {detail}")
             self._context.journal.add_event({"time_s": time_s, "kind": "cpu-limited", "detail": detail})
-        summary["emulation"] |= {"cpu_limited": bool(limited), "drops": self.drops()}
+        summary["emulation"] |= {"cpu_limited": bool(cpu_findings), "drops": self.drops()}
         summary["emulation"]["daemons"] = self._usage and self._usage.figures()
         self.forwarding.add_to(summary)
         if dropped := self.traffic.drops["emulator"]:
@@ -116,71 +135,77 @@ class Measurements:
             )
         summary["warnings"] += skipped_tests(self._context.world.scenario)
         summary["warnings"] += [command.warning for command in self._commands if command.warning]
-        seconds = [(one.start_s, run.row(one)) for run in self.transfers for one in run.seconds]
-        self._context.journal.replace_table(
-            "iperf.csv", (row for _, row in sorted(seconds, key=lambda one: one[0]))
-        )
+
+    def _rewrite_tables(self) -> None:
+        """Put the tables in order of time, with the packets that came after their rows were written."""
+        timed_rows = heapq.merge(*map(_timed_rows, self.transfers), key=itemgetter(0))
+        self._context.journal.replace_table("iperf.csv", (row for _, row in timed_rows))
         if self.prober:
             self._context.journal.replace_table("ping.csv", self.prober.rows())
 
-    def _add_probes(self, index: int, flow: dict[str, Any], warnings: list[str]) -> list[tuple[float, str]]:
+    def _add_probes(
+        self, index: int, flow: dict[str, Any], measured_s: Floats, warnings: list[str]
+    ) -> list[CpuFinding]:
+        """Add a flow's `ping`, and return where the CPU spoilt it. `measured_s` is for `under_load`."""
         flow["ping"] = None
         if not self.prober:
             return []
-        probes, measured_s = (
-            self.prober.of_flow(index),
-            [one.start_s for run in self.transfers for one in run.seconds],
-        )
-        loaded = under_load(probes.sent_s, self._context.world.scenario, np.array(measured_s))
+        probes = self.prober.of_flow(index)
+        loaded = under_load(probes.time_s, self._context.world.scenario, measured_s)
         flow["ping"] = probes.figures(loaded)
         if not self._expects_plan:
             # A longer path than the plan's cannot be told from a slow machine.
             return []
         # Probes on a detour are slow by the routing's doing.
-        detoured = self.forwarding.on_detour(index, probes.sent_s)
-        idle = stalled_probes(probes, loaded | detoured, self.load)
-        warnings += [] if idle or 2 * detoured.sum() > len(detoured) else unexplained_delay(flow)
-        # Behind a queue, a probe meets other holds and chances than it would alone, so no buffer bounds it.
+        detoured = self.forwarding.on_detour(index, probes.time_s)
+        stalled = stalled_probes(probes, loaded | detoured, self.load)
+        if not stalled and 2 * detoured.sum() <= len(detoured):
+            warnings += unexplained_delay(flow)
+        # At a terminal with a timetable, a queued probe meets other holds and transmit opportunities than it
+        # would alone, so the size of the buffers does not bound its delay.
         is_timed = index in self.timed_flows
         overlong = None if is_timed else overlong_queue(probes, loaded, self.load, self.has_user_programs)
-        found = filter(None, (idle, overlong))
         return [
-            (time_s, f"ping from {flow['source']} to {flow['destination']}: {what}.")
-            for time_s, what in found
+            (time_s, f"ping from {flow['source']} to {flow['destination']}: {finding}.")
+            for time_s, finding in filter(None, (stalled, overlong))
         ]
 
-    def _add_transfers(
-        self, index: int, flow: dict[str, Any], warnings: list[str]
-    ) -> list[tuple[float, str]]:
-        flow["iperf"], limited = [], []
+    def _add_transfers(self, index: int, flow: dict[str, Any], warnings: list[str]) -> list[CpuFinding]:
+        """Add a flow's `iperf`, and return where the CPU spoilt it."""
+        flow["iperf"] = []
+        cpu_findings = []
         for run in (run for run in self.transfers if run.transfer.flow == index):
             flow["iperf"].append(figures := run.figures())
-            what = "UDP" if figures["protocol"] == "udp" else "iperf3"
-            name = f"{what} from {figures['source']} to {figures['destination']} at {figures['at_s']:g} s"
+            program = "UDP" if figures["protocol"] == "udp" else "iperf3"
+            name = f"{program} from {figures['source']} to {figures['destination']} at {figures['at_s']:g} s"
             if cause := run.cpu_limit():
-                limited.append(
+                cpu_findings.append(
                     (figures["at_s"], f"{name}: {cause}. Cap the links with emulation.max_rate_mbps.")
                 )
             if run.error:
                 warnings.append(f"{name} failed: {run.error}.")
-        return limited
+        return cpu_findings
 
     def _most_queue_s(self, moment: Moment, flow: int, time_s: float) -> float:
-        """On a flow's round trip, if the transfers fill every buffer that they can. NaN if none runs."""
+        """Return a round trip's wait if transfers fill every buffer that they can, or NaN if none runs."""
         scenario = self._context.world.scenario
-        # Generously, since a transfer that started late also ends late.
+        # The margin is generous, since a transfer that started late also ends late.
         late_s = drain_s(scenario) + _LAST_RESULTS_S
         runs = [run for run in self.transfers if run.transfer.at_s <= time_s < run.transfer.end_s + late_s]
         if not runs:
             return math.nan
-        if self._queueing[0] != (key := (moment.time_s, runs)):
-            self._queueing = (key, queueing_hops([run.sender(moment) for run in runs], moment.links))
-        links = [moment.links[hop] for hop in moment.round_trip(flow) if hop in self._queueing[1]]
-        # Besides the buffer, the frame that is being sent.
-        frames = [
-            min(_LARGEST_BUNDLE_BYTES, one.gso_segments * frame_bytes(scenario.emulation)) for one in links
-        ]
-        return sum(
-            (one.buffer_bytes + size) / (one.rate_mbps * 125_000)
-            for one, size in zip(links, frames, strict=True)
-        )
+        if self._queueing_key != (key := (moment.time_s, runs)):
+            self._queueing_hops = queueing_hops([run.sender(moment) for run in runs], moment.links)
+            self._queueing_key = key
+        queue_s = 0.0
+        for hop in moment.round_trip(flow):
+            if hop in self._queueing_hops:
+                link = moment.links[hop]
+                # Besides the buffer, a probe waits for the packet that is being sent.
+                packet_bytes = min(_LARGEST_GSO_BYTES, link.gso_segments * frame_bytes(scenario.emulation))
+                queue_s += (link.buffer_bytes + packet_bytes) / (link.rate_mbps * 125_000)
+        return queue_s
+
+
+def _timed_rows(run: TransferRun) -> Iterator[tuple[float, list[object]]]:
+    return ((second.start_s, run.row(second)) for second in run.seconds)

@@ -1,4 +1,4 @@
-"""What the plan predicted at each recent moment, faults and all."""
+"""Keeps what the plan predicted at each recent moment, with the faults of that moment."""
 
 import bisect
 import math
@@ -11,7 +11,7 @@ from spacenet.emulation.dataplane.state import Direction, Hop
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 
 _KEPT_S = 120.0
-"""Far longer than any row waits for its prediction. With short steps, all moments would take gigabytes."""
+"""Moments are kept this long, far longer than any row waits. With short steps, all would take gigabytes."""
 
 
 class Moment(NamedTuple):
@@ -33,7 +33,7 @@ class Moment(NamedTuple):
         return cls(network.time_s, network.routes.one_way_ms, network.paths, links)
 
     def rtt_ms(self, flow: int) -> float:
-        """NaN if the flow has no path."""
+        """Return the flow's predicted round trip, which is NaN if it has no path."""
         return 2 * float(self.one_way_ms[flow])
 
     def hops(self, flow: int, is_reversed: bool = False) -> list[Hop]:
@@ -44,11 +44,12 @@ class Moment(NamedTuple):
         return self.hops(flow) + self.hops(flow, True)
 
     def buffer_s(self, hop: Hop) -> float:
+        """Return the time that the hop takes to send a full buffer."""
         return self.links[hop].buffer_bytes / (self.links[hop].rate_mbps * 125_000)
 
 
 class Prediction:
-    """The moments that the controller has reached, for any thread to look up."""
+    """Holds the moments that the controller has reached, for any thread to look up."""
 
     def __init__(self) -> None:
         self._moments: list[Moment] = []
@@ -57,17 +58,23 @@ class Prediction:
     def add(
         self, network: NetworkState, until_s: float, skipped: Sequence[tuple[float, Floats]] = ()
     ) -> None:
-        """`skipped` has the time and the planned delays of each step before it that was never applied."""
+        """Add the moment of a network state that holds until `until_s`.
+
+        `skipped` has the time and the planned delays of each earlier step that was never applied.
+        """
         if self._moments and self._moments[0].time_s < network.time_s - 2 * _KEPT_S:
-            self._moments = self._moments[self._place(self._moments, network.time_s - _KEPT_S) :]
-        self._moments += [self._moments[-1]._replace(time_s=at_s, one_way_ms=ms) for at_s, ms in skipped]
+            self._moments = self._moments[self._index_at(self._moments, network.time_s - _KEPT_S) :]
+        self._moments += [
+            self._moments[-1]._replace(time_s=at_s, one_way_ms=delays_ms) for at_s, delays_ms in skipped
+        ]
         self._moments.append(Moment.of(network))
         self.known_until_s = until_s
 
     def at(self, time_s: float) -> Moment:
+        # The controller's thread may replace the list between the search and the indexing.
         moments = self._moments
-        return moments[self._place(moments, time_s)]
+        return moments[self._index_at(moments, time_s)]
 
     @staticmethod
-    def _place(moments: list[Moment], time_s: float) -> int:
+    def _index_at(moments: list[Moment], time_s: float) -> int:
         return max(0, bisect.bisect_right(moments, time_s, key=lambda moment: moment.time_s) - 1)

@@ -1,4 +1,4 @@
-"""The prober: sends every flow's ICMP echoes on a schedule, and prints the kernel's time of each event.
+"""Sends every flow's ICMP echoes on a schedule, and prints the kernel's time of each event.
 
 It runs as a script with the standard library alone. Its arguments are raw sockets, one in each source node.
 A line of its output is `sent`, `unsent` or `reply`, then the flow, the probe's number and the run's time.
@@ -20,48 +20,52 @@ _SOL_RAW, _ICMP_FILTER, _ECHO_REPLY, _ECHO_REQUEST = 255, 1, 0, 8
 _ECHO_REPLY_6, _ECHO_REQUEST_6 = 129, 128
 _BUFFER_BYTES = 2**23
 
-# As long as ping's. The identifier is 0, which no ping uses, so that neither takes the other's replies.
+# An echo is as long as ping's. Its identifier is 0, which no ping uses, so that this script and a user's
+# ping do not take each other's replies.
 _ECHO = struct.Struct("!BxHHH8sIQ36x")
 _MARK = b"SpaceNet"
 _MOST_STAGGER_S = 0.0005
-"""Between flows, so that their probes do not queue behind one another."""
+"""The flows' probes leave up to this far apart, so that they do not queue behind one another."""
 
 
 class EchoSchedule:
-    """Sends and receives for all flows."""
+    """Sends the echoes of all flows on time, and receives their replies."""
 
     def __init__(
         self, sockets: list[socket.socket], flows: list[tuple[int | None, str]], zero_s: float
     ) -> None:
-        """A flow is the place of its source's socket, and its destination's address.
+        """Take each flow as the index of its source's socket and the address of its destination.
 
-        It has no place if another prober sends it.
+        The index is None if another prober sends that flow.
         """
-        self._sockets, self._flows, self._zero_s = {one.fileno(): one for one in sockets}, flows, zero_s
         self._sources = sockets
+        self._source_of_descriptor = {source.fileno(): source for source in sockets}
+        self._flows = flows
+        self._zero_s = zero_s
         self._epoll = select.epoll()
-        for one in sockets:
-            self._epoll.register(one, select.EPOLLIN)
+        for source in sockets:
+            self._epoll.register(source, select.EPOLLIN)
         self._wall_lead_ns = _wall_lead_ns()
 
     def run(self, interval_s: float, count: int) -> None:
-        """A probe that is overdue is still sent, so that there is one for each that was due."""
+        """Send `count` probes of each flow, even those that are overdue, and then go on receiving."""
         stagger_s = min(_MOST_STAGGER_S, interval_s / len(self._flows))
         for number in range(count):
-            for flow, (place, address) in enumerate(self._flows):
-                if place is not None:
+            for flow, (socket_index, address) in enumerate(self._flows):
+                if socket_index is not None:
                     self._receive_until(self._zero_s + number * interval_s + flow * stagger_s)
-                    self._send(self._sources[place], address, flow, number)
+                    self._send(self._sources[socket_index], address, flow, number)
         self._receive_until(None)
 
     def _send(self, source: socket.socket, address: str, flow: int, number: int) -> None:
         fields = (0, (number + 1) % 2**16, _MARK, flow, number)
         checksum = 0xFFFF - int.from_bytes(_ECHO.pack(_ECHO_REQUEST, 0, *fields)) % 0xFFFF
         # The kernel fills in the checksum of ICMPv6.
-        start = (_ECHO_REQUEST_6, 0) if ":" in address else (_ECHO_REQUEST, checksum % 0xFFFF)
-        kind, sent_ns = "sent", time.time_ns()
+        type_and_checksum = (_ECHO_REQUEST_6, 0) if ":" in address else (_ECHO_REQUEST, checksum % 0xFFFF)
+        kind = "sent"
+        sent_ns = time.time_ns()
         try:
-            source.sendto(_ECHO.pack(*start, *fields), (address, 0))
+            source.sendto(_ECHO.pack(*type_and_checksum, *fields), (address, 0))
         except OSError:  # There is no route.
             kind = "unsent"
         for _, stamp_ns in _messages(source, socket.MSG_ERRQUEUE):
@@ -75,7 +79,7 @@ class EchoSchedule:
             # epoll counts its time-out in milliseconds, select in microseconds.
             if select.select([self._epoll], [], [], wait_s)[0]:
                 for descriptor, _ in self._epoll.poll(0):
-                    self._receive(self._sockets[descriptor])
+                    self._receive(self._source_of_descriptor[descriptor])
             if time_s is not None and time.monotonic() >= time_s:
                 return
 
@@ -95,20 +99,29 @@ class EchoSchedule:
 
 
 def _wall_lead_ns() -> int:
-    """The most of several readings, since an interruption between the two clocks only lowers it."""
+    """Return how far the wall clock is ahead of the monotonic clock.
+
+    This is the largest of several readings, since an interruption between the two clocks only lowers one.
+    """
     return max(time.time_ns() - time.monotonic_ns() for _ in range(5))
 
 
 def _messages(source: socket.socket, flags: int) -> Iterator[tuple[bytes, int]]:
-    """All that wait, each with the kernel's stamp. The kernel begins to stamp a moment after it is asked."""
+    """Yield each waiting packet with the kernel's timestamp.
+
+    The kernel begins to stamp a moment after it is asked to, so the first packets may get the present time.
+    """
     with contextlib.suppress(BlockingIOError):
         while True:
-            packet, extras, _, _ = source.recvmsg(256, 256, flags)
-            stamps = [struct.unpack_from("ll", data) for _, kind, data in extras if kind == _SO_TIMESTAMPING]
+            packet, ancillary, _, _ = source.recvmsg(256, 256, flags)
+            stamps = [
+                struct.unpack_from("ll", data) for _, kind, data in ancillary if kind == _SO_TIMESTAMPING
+            ]
             yield packet, stamps[0][0] * 10**9 + stamps[0][1] if stamps else time.time_ns()
 
 
 def _opened(descriptor: int) -> socket.socket:
+    """Return the raw socket, set to receive only echo replies and to stamp packets in both directions."""
     source = socket.socket(fileno=descriptor)
     source.setblocking(False)
     if source.family == socket.AF_INET6:

@@ -1,6 +1,5 @@
-"""What the routing did: where the forwarding tables took each flow, and what the protocol cost."""
+"""Records what the routing did: where the forwarding tables took each flow, and what the protocol cost."""
 
-from collections import defaultdict
 from functools import cache, partial
 from typing import Any
 
@@ -10,33 +9,36 @@ from spacenet.common.arrays import Bools, Floats
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import Phase
 from spacenet.emulation.machines.interface import RoutingUsage
+from spacenet.emulation.measure.spool import Spool, SpoolFile
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.planning.forwarding import Ends, ForwardingTally, Journey, journeys
 from spacenet.results.writing import forwarding_rows
 
 _MOST_FLOWS = 20
-"""Their tables are read in the controller's thread, at about a millisecond a flow."""
+"""Only this many flows are followed, because each costs the controller's thread about a millisecond."""
 _LEAST_INTERVAL_S = 0.02
 _REST_PER_WORK = 50
-"""Each record takes at most a fiftieth of a core."""
+"""A log rests this many times as long as a reading took, so it takes at most a fiftieth of a core."""
 _LONGEST_WAIT_S = 1.0
 _DETOUR_MS = 0.5
-"""Of a round trip: more than rounded costs explain, and less than is ever blamed on the CPU."""
+"""A round trip this much longer is a detour. Rounded costs explain less, and the CPU is blamed for more."""
 
 
 class ForwardingLog:
     """Follows each flow through the nodes' forwarding tables, and writes forwarding.csv."""
 
-    def __init__(self, context: RunContext) -> None:
-        self._context, self._tally = context, ForwardingTally(context.world)
+    def __init__(self, context: RunContext, spool_file: SpoolFile) -> None:
+        self._context = context
+        self._tally = ForwardingTally(context.world)
         self._forwards = context.world.nodes.forwards.tolist()
         self._took_s = self._last_s = self.due_s = 0.0
-        self._samples, self._timer = 0, context.work_timer()
-        self._detour_edges_s: dict[int, list[float]] = defaultdict(list)
-        """By flow: when it left the planned path for a longer one, and came back, by turns."""
+        self._samples = 0
+        self._timer = context.work_timer()
+        self._detour_edges_s = [Spool(spool_file, 1) for _ in range(_MOST_FLOWS)]
+        """Each flow's spool holds, by turns, when it left the planned path for a detour and came back."""
 
     def sample_if_due(self, network: NetworkState, next_change_s: float) -> None:
-        """Not if it would make a step late, unless the steps never leave the time."""
+        """Take a sample if one is due. One that would make a step late is put off, for up to a second."""
         now_s = self._context.clock.now_s()
         if now_s >= self.due_s and (
             now_s + self._took_s < next_change_s or now_s > self.due_s + _LONGEST_WAIT_S
@@ -44,12 +46,13 @@ class ForwardingLog:
             self.sample(network)
 
     def hurry(self) -> None:
-        """The paths have just changed."""
+        """Make the next sample due now, because the paths have just changed."""
         self.due_s = min(self.due_s, self._context.clock.now_s())
 
     def sample(self, network: NetworkState) -> None:
-        """In the controller's thread, so that the links are in this state throughout."""
-        context, began_s = self._context, self._timer()
+        """Follow each flow now. Only the controller's thread may call this, so that no link changes."""
+        context = self._context
+        began_s = self._timer()
         now_s = min(context.clock.now_s(), context.world.scenario.duration_s) if self._samples else 0.0
         next_hops = cache(context.machine.next_hops)
 
@@ -68,14 +71,18 @@ class ForwardingLog:
         for flow, planned_ms in enumerate(network.routes.one_way_ms[:_MOST_FLOWS].tolist()):
             is_longer = 2 * planned_ms * (self._tally.stretch_now(flow) - 1) > _DETOUR_MS
             if is_longer != len(self._detour_edges_s[flow]) % 2:
-                self._detour_edges_s[flow].append(now_s)
+                self._detour_edges_s[flow].append((now_s,))
         if changes:
             context.journal.add_rows("forwarding.csv", forwarding_rows(context.world, changes))
-        self._took_s, self._last_s, self._samples = self._timer() - began_s, now_s, self._samples + 1
+        self._took_s = self._timer() - began_s
+        self._last_s = now_s
+        self._samples += 1
         self.due_s = now_s + max(_LEAST_INTERVAL_S, _REST_PER_WORK * self._took_s)
 
     def on_detour(self, flow: int, times_s: Floats) -> Bools:
-        return (np.searchsorted(self._detour_edges_s[flow], times_s, "right") % 2).astype(bool)
+        """Return whether the flow was on a longer path than planned at each of these times."""
+        edges_s = self._detour_edges_s[flow].columns()[0] if flow < _MOST_FLOWS else np.empty(0)
+        return (np.searchsorted(edges_s, times_s, "right") % 2).astype(bool)
 
     def add_to(self, summary: dict[str, Any]) -> None:
         end_s = min(self._context.clock.now_s(), self._context.world.scenario.duration_s)
@@ -94,11 +101,13 @@ class UsageLog:
     """Reads the protocol's packets, CPU time and memory in a thread of its own, and writes routing.csv."""
 
     def __init__(self, context: RunContext, counts_packets: bool) -> None:
-        """Just before the clock starts, so that starting up is left out."""
-        self._context, self._counts_packets = context, counts_packets
+        """Take the first reading. Call this just before the clock starts, so that start-up is left out."""
+        self._context = context
+        self._counts_packets = counts_packets
         self._timer = context.work_timer()
         self._first = self._latest = self._read()
-        self._latest_s, self._peak_mb = 0.0, self._first.memory_mb
+        self._latest_s = 0.0
+        self._peak_mb = self._first.memory_mb
 
     def start(self) -> None:
         self._thread = self._context.clock.in_background(self._run)
@@ -107,25 +116,30 @@ class UsageLog:
         self._thread.join()
 
     def figures(self) -> dict[str, Any]:
-        packets, size, cpu_s = self._since(self._first, self._latest)
-        known = {"packets": packets, "bytes": size, "cpu_s": cpu_s, "memory_mb": round(self._peak_mb, 1)}
+        """Return `emulation.daemons` for summary.json."""
+        packets, sent_bytes, cpu_s = self._since(self._first, self._latest)
         return {
             "duration_s": round(self._latest_s, 3),
             "routers": len(self._context.selection.specs),
-            **known,
+            "packets": packets,
+            "bytes": sent_bytes,
+            "cpu_s": cpu_s,
+            "memory_mb": round(self._peak_mb, 1),
         }
 
     def _run(self) -> None:
-        clock, end_s = self._context.clock, self._context.world.scenario.duration_s
+        clock = self._context.clock
+        end_s = self._context.world.scenario.duration_s
         is_running = True
         while is_running and self._latest_s < end_s:
-            # On the half second, clear of the usual steps and of the links' counters.
+            # Readings fall on the half second, clear of the usual steps and of the links' counters.
             due_s = int(self._latest_s + max(1.0, _REST_PER_WORK * self._took_s)) + 0.5
             is_running = clock.wait_until(min(end_s, due_s))
             now_s, usage = clock.now_s(), self._read()
             row = [f"{now_s:.3f}", *self._since(self._latest, usage), round(usage.memory_mb, 1)]
             self._context.journal.add_rows("routing.csv", [row])
-            self._latest, self._latest_s, self._peak_mb = usage, now_s, max(self._peak_mb, usage.memory_mb)
+            self._latest, self._latest_s = usage, now_s
+            self._peak_mb = max(self._peak_mb, usage.memory_mb)
 
     def _read(self) -> RoutingUsage:
         began_s = self._timer()
@@ -134,6 +148,7 @@ class UsageLog:
         return usage
 
     def _since(self, before: RoutingUsage, now: RoutingUsage) -> tuple[int | None, int | None, float]:
+        """Return the packets and bytes sent, if they are counted, and the CPU time between two readings."""
         cpu_s = round(max(0.0, now.cpu_s - before.cpu_s), 4)
         if not self._counts_packets:
             return None, None, cpu_s

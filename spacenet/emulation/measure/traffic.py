@@ -1,4 +1,4 @@
-"""Each second: what every link sent, held and dropped. It goes to traffic.csv and to `status`."""
+"""Records what every link sent, held and dropped in each second, for traffic.csv and for `status`."""
 
 import math
 import time
@@ -20,7 +20,7 @@ class TrafficLog:
         self._context = context
         self.drops = dict.fromkeys(("queue", "random", "down", "no_route", "emulator"), 0)
         self.latest: list[dict[str, Any]] = []
-        """The last second's rows."""
+        """This holds the rows of the last second."""
         self._second = 0
 
     def start(self) -> None:
@@ -28,7 +28,7 @@ class TrafficLog:
         self._thread = self._context.clock.in_background(self._run)
 
     def stop(self) -> None:
-        """What is left counts as a whole second, so that the rates still add up to the volume."""
+        """Take the last count. Its part of a second counts as whole, so the rates add up to the volume."""
         self._thread.join()
         self._count(max(self._second + 1, math.ceil(self._context.clock.now_s())), is_last=True)
 
@@ -38,7 +38,8 @@ class TrafficLog:
             self._count(max(self._second + 1, math.floor(clock.now_s())))
 
     def _count(self, second: int, is_last: bool = False) -> None:
-        context, now_s = self._context, time.monotonic()
+        context = self._context
+        now_s = time.monotonic()
         traffic = context.machine.traffic(is_last)
         elapsed_s = second - self._second if is_last else now_s - self._counted_s
         self._second, self._counted_s = second, now_s
@@ -52,10 +53,10 @@ class TrafficLog:
                 context.load.add_drops(second, hop, counts.dropped_emulator)
         labels = context.world.nodes.labels
         self.latest = [
-            dict(zip(COLUMNS["traffic.csv"], [second, labels[a], labels[b], *rest], strict=True))
-            for a, b, *rest in rows
+            dict(zip(COLUMNS["traffic.csv"], [second, labels[a], labels[b], *figures], strict=True))
+            for a, b, *figures in rows
         ]
-        cells = ([second, *context.name_cells((a, b)), *map(_cell, rest)] for a, b, *rest in rows)
+        cells = ([second, *context.name_cells((a, b)), *map(_cell, figures)] for a, b, *figures in rows)
         context.journal.add_rows("traffic.csv", cells)
 
     @staticmethod
@@ -63,8 +64,9 @@ class TrafficLog:
         mbps = counts.sent_bytes / 125_000 / elapsed_s
         drops = [getattr(counts, f"dropped_{cause}") for cause in _LINK_CAUSES]
         queue_ms = round(counts.backlog_bytes / (counts.rate_mbps * 125), 3)
-        rates_mbps = [round(one, rate_decimals(one, 3)) for one in (mbps, counts.rate_mbps)]
-        return [*hop, rates_mbps[0], queue_ms, sum(drops[:-1]), rates_mbps[1], counts.sent_packets, *drops]
+        sent_mbps, rate_mbps = (round(rate, rate_decimals(rate, 3)) for rate in (mbps, counts.rate_mbps))
+        # The column `dropped` leaves out the emulator's own drops, which are the last cause.
+        return [*hop, sent_mbps, queue_ms, sum(drops[:-1]), rate_mbps, counts.sent_packets, *drops]
 
 
 def _cell(number: float) -> str:

@@ -1,4 +1,4 @@
-"""The transfers that a scenario asks for, and the checks on what it measures."""
+"""Lists the transfers that a scenario asks for, and checks that what it asks to measure makes sense."""
 
 import math
 from dataclasses import dataclass
@@ -13,18 +13,18 @@ from spacenet.scenario.schema import Scenario
 _MOST_UNLISTED_FLOWS = 45
 _MOST_FLOWS = 500
 _DRAIN_S = 1.0
-"""The least time that a transfer's last packets are given to arrive."""
+"""A transfer's last packets are given at least this long to arrive."""
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """One sender to one receiver."""
+    """A test of throughput from one end of a flow to the other."""
 
     flow: int
     is_reversed: bool
     at_s: float
     duration_s: int
-    """As much of it as fits the run, which may be nothing."""
+    """This counts the whole seconds that fit in the run, and may be 0."""
     settings: Iperf
 
     @property
@@ -33,33 +33,39 @@ class Transfer:
 
 
 def asked_transfers(scenario: Scenario) -> list[Transfer]:
-    """A transfer is cut short at the end of the plan."""
+    """Return every transfer that the scenario asks for, each cut short at the end of the plan."""
     transfers = []
     for test in scenario.measure.iperf:
         duration_s = max(0, math.floor(min(test.duration_s, scenario.duration_s - test.at_s) + 1e-9))
-        ways = {"forward": [False], "reverse": [True], "both": [False, True]}[test.direction]
+        reversals = {"forward": [False], "reverse": [True], "both": [False, True]}[test.direction]
         for flow, pair in enumerate(scenario.flow_pairs):
             if test.flows is None or pair in test.flows:
-                transfers += [Transfer(flow, way, test.at_s, duration_s, test) for way in ways]
+                transfers += [
+                    Transfer(flow, is_reversed, test.at_s, duration_s, test) for is_reversed in reversals
+                ]
     return transfers
 
 
 def planned_transfers(scenario: Scenario) -> list[Transfer]:
-    """Those of which at least one second fits the run."""
-    return [one for one in asked_transfers(scenario) if one.duration_s]
+    """Return the transfers of which at least one second fits in the run."""
+    return [transfer for transfer in asked_transfers(scenario) if transfer.duration_s]
 
 
 def drain_s(scenario: Scenario) -> float:
-    """How long after a transfer probes may still queue behind it."""
+    """Return how long after a transfer's end probes may still queue behind its packets."""
     return max(_DRAIN_S, 2 * scenario.emulation.queue_s)
 
 
 def under_load(times_s: Floats, scenario: Scenario, measured_s: Floats) -> Bools:
-    """Which times fall in a transfer, or while its queues empty.
+    """Return whether each time falls in a transfer, or while a transfer's queues empty.
 
     `measured_s` has the start of every row of iperf.csv, since a transfer may run later than planned.
     """
-    planned_s = [at_s for one in planned_transfers(scenario) for at_s in np.arange(one.at_s, one.end_s - 0.5)]
+    planned_s = [
+        at_s
+        for transfer in planned_transfers(scenario)
+        for at_s in np.arange(transfer.at_s, transfer.end_s - 0.5)
+    ]
     starts_s = np.unique(np.concatenate(([-np.inf], planned_s, measured_s)))
     latest_s = starts_s[np.searchsorted(starts_s, times_s, side="right") - 1]
     loaded: Bools = times_s < latest_s + 1 + drain_s(scenario)
@@ -72,6 +78,7 @@ def sender_and_receiver(scenario: Scenario, transfer: Transfer) -> tuple[str, st
 
 
 def check_measurements(scenario: Scenario) -> None:
+    """Check that there are not too many flows to measure, and that no two like transfers overlap."""
     flows = len(scenario.flow_pairs)
     if scenario.measure.ping is None and not scenario.measure.iperf:
         return
@@ -99,6 +106,7 @@ def check_measurements(scenario: Scenario) -> None:
 
 
 def skipped_tests(scenario: Scenario) -> list[str]:
+    """Return a warning for each test of which not even one second fits in the run."""
     return [
         f"iperf3 at {test.at_s:g} s is left out: the run lasts {scenario.duration_s:g} s. "
         "Lower measure.iperf.at."

@@ -1,4 +1,7 @@
-"""A UDP transfer, by our own sender and receiver: iperf3's gives up at a lost set-up or a missing route."""
+"""Runs a UDP transfer with the sender and receiver of udp_process.py.
+
+iperf3 is not used, because it gives up when a set-up packet is lost or a route is missing.
+"""
 
 import contextlib
 import json
@@ -10,6 +13,7 @@ from typing import Any
 from spacenet.emulation.measure import udp_process
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import LOST_AFTER_S, Recorder
+from spacenet.emulation.measure.spool import Spool
 from spacenet.emulation.measure.throughput import Sender
 from spacenet.emulation.measure.transfer_run import RETRY_S, TransferRun
 from spacenet.emulation.measure.transfers import Transfer
@@ -18,12 +22,13 @@ from spacenet.links.queues import frame_bytes
 
 _IP_AND_UDP_BYTES = {4: 28, 6: 48}
 _SET_UP_S = 0.02
-"""For both ends to read their instructions."""
+"""Both ends get this long to read their instructions."""
 _LEAST_CATCH_UP_S = 0.001
-_NOTABLE_SKIPS = 0.01
+_NOTABLE_SKIPPED_SHARE = 0.01
 _LEAST_GAP_S = 50e-6
-"""Datagrams any closer go in bundles. Singly, the relay carries about 20,000 a second over three links."""
-_BUNDLE_DATAGRAMS, _LARGEST_BUNDLE_BYTES = 8, 65_000
+"""Closer datagrams go in GSO packets. Singly, the relay carries about 20,000 a second over three links."""
+_MOST_GSO_SEGMENTS = 8
+_LARGEST_GSO_BYTES = 65_000
 
 
 class UdpTransfer(TransferRun):
@@ -35,28 +40,32 @@ class UdpTransfer(TransferRun):
         self._payload_bytes = settings.mtu - _IP_AND_UDP_BYTES[settings.ip_versions[0]]
         self._payload_share = self._payload_bytes / frame_bytes(settings)
         self._offered_mbps = (transfer.settings.rate_mbps or 0) / self._payload_share
-        """With headers. Unless the scenario gives it, the path's bottleneck at the start."""
-        self._sent: list[int] = []
-        self._arrived: Counter[int] = Counter()
-        self._skipped = self._overflowed = self._written = 0
+        """This rate includes headers. If the scenario gives none, it becomes the path's first bottleneck."""
+        self._datagrams = Spool(context.spool_file, 2)
+        """Each second's record counts the datagrams sent in it, and how many of those have arrived."""
+        self._early_arrivals: Counter[int] = Counter()
+        """This counts arrivals from the seconds that the sender has not reported yet."""
+        self._skipped = 0
+        self._overflowed = 0
+        self._rows_written = 0
 
     def sender(self, moment: Moment) -> Sender:
         most_mbps = self.transfer.settings.rate_mbps or self._offered_mbps
         return Sender(self.hops(moment), None, 1, most_mbps, self._offered_mbps)
 
     def totals(self) -> dict[str, Any]:
-        counted = self.seconds[: self._written]
-        jitters_ms = [one.jitter_ms for one in self.seconds if one.jitter_ms is not None]
+        jitters_ms = [second.jitter_ms for second in self.seconds if second.jitter_ms is not None]
         return {
-            "datagrams_sent": sum(self._sent[: self._written]),
-            "datagrams_lost": sum(one.datagrams_lost or 0 for one in counted),
+            "datagrams_sent": int(self._datagrams.columns()[0, : self._rows_written].sum()),
+            "datagrams_lost": sum(second.datagrams_lost or 0 for second in self.seconds),
             "jitter_ms": round(statistics.fmean(jitters_ms), 3) if jitters_ms else None,
         }
 
     def own_cpu_limit(self) -> str | None:
         if self._overflowed:
             return f"the receiver fell behind and dropped {self._overflowed:,} datagrams"
-        is_notable = self._skipped > _NOTABLE_SKIPS * (self._skipped + sum(self._sent))
+        sent = self._datagrams.columns()[0].sum()
+        is_notable = self._skipped > _NOTABLE_SKIPPED_SHARE * (self._skipped + sent)
         return f"the sender fell behind and left out {self._skipped:,} datagrams" if is_notable else None
 
     def measure(self) -> None:
@@ -72,17 +81,21 @@ class UdpTransfer(TransferRun):
             if (start_s := self._await_start()) is None:
                 return
             moment = self.context.prediction.at(start_s)
-            hops, seconds = self.hops(moment), round(self.transfer.end_s - start_s)
-            delay_s = moment.rtt_ms(self.transfer.flow) / 2000 if hops else 0
+            seconds = round(self.transfer.end_s - start_s)
+            delay_s = moment.rtt_ms(self.transfer.flow) / 2000 if self.hops(moment) else 0
             first_s = self.context.node_time_s(self.ends[1], start_s + delay_s)
-            self.context.instruct(receiving, own=self.address, port=self.port, start_s=first_s)
+            self.context.instruct(receiving, own_address=self.address, port=self.port, start_s=first_s)
             if next(received, None) is not None:
                 self._instruct_sender(sending, moment, start_s, seconds)
                 self._count(sent, received, start_s, seconds)
 
     def _await_start(self) -> float | None:
-        """With no rate of its own, it must wait for a path to take one from."""
-        clock, start_s = self.context.clock, self.transfer.at_s
+        """Return the time at which to start sending, or None if the transfer cannot start.
+
+        A transfer with no rate of its own waits for a path, and takes the rate of its slowest link.
+        """
+        clock = self.context.clock
+        start_s = self.transfer.at_s
         if self._offered_mbps:
             return max(start_s, clock.now_s() + _SET_UP_S)
         while round(self.transfer.end_s - start_s) >= 1 and clock.wait_until(start_s - _SET_UP_S):
@@ -109,51 +122,66 @@ class UdpTransfer(TransferRun):
             most_late_s=gap_s + max(_LEAST_CATCH_UP_S, buffer_s / 2),
             payload_bytes=self._payload_bytes,
             streams=self.transfer.settings.streams,
-            bundle=self._bundle(moment, gap_s),
+            gso_segments=self._gso_segments(moment, gap_s),
         )
 
-    def _bundle(self, moment: Moment, gap_s: float) -> int:
+    def _gso_segments(self, moment: Moment, gap_s: float) -> int:
+        """Return how many datagrams the sender should put in one GSO packet."""
         if gap_s > _LEAST_GAP_S:
             return 1
-        most = min((moment.links[hop].gso_segments for hop in self.hops(moment)), default=1)
-        return min(most, _BUNDLE_DATAGRAMS, _LARGEST_BUNDLE_BYTES // self._payload_bytes)
+        path_limit = min((moment.links[hop].gso_segments for hop in self.hops(moment)), default=1)
+        return min(path_limit, _MOST_GSO_SEGMENTS, _LARGEST_GSO_BYTES // self._payload_bytes)
 
     def _count(
         self, sent: Iterator[dict[str, Any]], received: Iterator[dict[str, Any]], start_s: float, seconds: int
     ) -> None:
+        """Match the sender's reports with the receiver's, until every second has its row."""
         for number, report in enumerate(received):
-            self._arrived.update(dict(report["arrived"]))
             self._overflowed = report["overflowed"]
-            for late in [one for one, _ in report["arrived"] if one < self._written]:
-                self.seconds[late].datagrams_lost = self._missing(late)
+            for sent_in, datagrams in report["arrived"]:
+                self._add_arrivals(sent_in, datagrams)
             if number < seconds:
                 if (counts := next(sent, None)) is None:
                     break
-                self._sent.append(counts["sent"])
+                self._datagrams.append((counts["sent"], self._early_arrivals.pop(number, 0)))
                 self._skipped += counts["skipped"]
                 datagrams = sum(count for _, count in report["arrived"])
-                second = self.add_second(start_s + number, 1, datagrams * self._payload_bytes / 125_000)
-                second.jitter_ms = report["jitter_ms"] if datagrams else None
+                second = self.measured_second(start_s + number, 1, datagrams * self._payload_bytes / 125_000)
+                self.seconds.append(second._replace(jitter_ms=report["jitter_ms"] if datagrams else None))
             else:
                 self.last_mbps = None
-            self._settle(start_s + number + 1)
-            if self._written == seconds:
+            self._write_settled_rows(start_s + number + 1)
+            if self._rows_written == seconds:
                 return
         if not self.is_stopping:
             self.error = self.error or "its sender or receiver was ended"
 
-    def _settle(self, now_s: float) -> None:
-        """A second's row waits until its datagrams have all come, or are overdue."""
-        for second in self.seconds[self._written :]:
-            moment, missing = self.context.prediction.at(second.start_s), self._missing(self._written)
+    def _add_arrivals(self, number: int, datagrams: int) -> None:
+        """Count the arrival of datagrams that were sent in the second with this number."""
+        if number >= len(self._datagrams):
+            self._early_arrivals[number] += datagrams
+            return
+        sent, arrived = self._datagrams[number]
+        self._datagrams[number] = sent, arrived + datagrams
+        if number < self._rows_written:
+            # Late datagrams still correct the table that is written when the run ends.
+            self.seconds[number] = self.seconds[number]._replace(datagrams_lost=self._missing(number))
+
+    def _write_settled_rows(self, now_s: float) -> None:
+        """Write the rows, in order, of the seconds whose datagrams have all come or are overdue."""
+        for number in range(self._rows_written, len(self.seconds)):
+            second = self.seconds[number]._replace(datagrams_lost=self._missing(number))
+            moment = self.context.prediction.at(second.start_s)
             buffer_s = max(map(moment.buffer_s, self.hops(moment)), default=0)
-            if missing and now_s < second.start_s + 1 + LOST_AFTER_S + 2 * buffer_s:
+            if second.datagrams_lost and now_s < second.start_s + 1 + LOST_AFTER_S + 2 * buffer_s:
                 return
-            second.datagrams_lost, self._written = missing, self._written + 1
+            self.seconds[number] = second
+            self._rows_written += 1
             self.context.journal.add_rows("iperf.csv", [self.row(second)])
 
-    def _missing(self, second: int) -> int:
-        return max(0, self._sent[second] - self._arrived[second])
+    def _missing(self, number: int) -> int:
+        sent, arrived = self._datagrams[number]
+        return max(0, int(sent - arrived))
 
     def _reports(self, process: int) -> Generator[dict[str, Any], None, None]:
         with contextlib.closing(self.context.lines(process)) as lines:

@@ -1,4 +1,4 @@
-"""Either end of a UDP transfer. It runs as a script with the standard library alone.
+"""Acts as either end of a UDP transfer. It runs as a script with the standard library alone.
 
 The two ends are told the same time, so they need no control channel for loss or an outage to break.
 Each prints a line of JSON for every second.
@@ -18,7 +18,7 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_MEMINFO = 32, 33, 35, 55
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _BUFFER_BYTES = 2**25
 _HEADER = struct.Struct("!qI")
-"""When a datagram left, by the wall clock in nanoseconds, and the second in which it was due."""
+"""This holds when a datagram left, by the wall clock in nanoseconds, and the second in which it was due."""
 _TIMESPEC = struct.Struct("ll")
 
 
@@ -31,29 +31,33 @@ def send(
     most_late_s: float,
     payload_bytes: int,
     streams: int,
-    bundle: int,
+    gso_segments: int,
 ) -> None:
-    """A datagram that is over `most_late_s` late is skipped: to catch up would overflow a buffer.
+    """Send a datagram every `gap_s`, and print how many were sent and skipped in each second.
 
-    Up to `bundle` datagrams leave as one frame.
+    A datagram that is over `most_late_s` late is skipped, because catching up would overflow a buffer.
+    Up to `gso_segments` datagrams leave as one GSO packet.
     """
     sockets = [_socket(address, _SO_SNDBUFFORCE) for _ in range(streams)]
     try:
-        for one in sockets if bundle > 1 else ():
-            one.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, payload_bytes)
+        for stream in sockets if gso_segments > 1 else ():
+            stream.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, payload_bytes)
     except OSError:
-        bundle = 1
-    payload, number = memoryview(bytearray(bundle * payload_bytes)), 0
+        gso_segments = 1
+    payload = memoryview(bytearray(gso_segments * payload_bytes))
+    number = 0
     for second in range(seconds):
-        first, skipped = number, 0
+        first = number
+        skipped = 0
         end = math.ceil((second + 1) / gap_s)
         while number < end:
             late_s = time.monotonic() - start_s - number * gap_s
             if late_s > most_late_s:
                 overdue = min(end - number, math.ceil((late_s - most_late_s / 2) / gap_s))
-                number, skipped = number + overdue, skipped + overdue
+                number += overdue
+                skipped += overdue
                 continue
-            size = min(bundle, end - number) * payload_bytes
+            size = min(gso_segments, end - number) * payload_bytes
             number += size // payload_bytes
             if late_s < 0:
                 time.sleep(-late_s)
@@ -61,28 +65,33 @@ def send(
             for offset in range(0, size, payload_bytes):
                 _HEADER.pack_into(payload, offset, sent_ns, second)
             try:  # noqa: SIM105 - a context manager costs as much as the sending
-                sockets[number // bundle % streams].sendto(payload[:size], (address, port))
-            except OSError:  # With no route it is lost, like any other in an outage.
+                sockets[number // gso_segments % streams].sendto(payload[:size], (address, port))
+            except OSError:  # With no route the datagram is lost, like any other in an outage.
                 pass
         _print({"sent": number - first - skipped, "skipped": skipped})
 
 
-def receive(own: str, port: int, start_s: float) -> None:
-    """Prints what arrived in each second, by the second in which it was sent, and RFC 3550's jitter."""
-    source = _socket(own, _SO_RCVBUFFORCE)
+def receive(own_address: str, port: int, start_s: float) -> None:
+    """Print what arrived in each second, by the second in which it was sent, and RFC 3550's jitter."""
+    source = _socket(own_address, _SO_RCVBUFFORCE)
     source.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-    with contextlib.suppress(OSError):  # Before Linux 5.0, the kernel takes bundles apart for us.
+    with contextlib.suppress(
+        OSError
+    ):  # Before Linux 5.0, the kernel splits GSO packets before they get here.
         source.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
-    source.bind((own, port))
+    source.bind((own_address, port))
     _print({})
-    end_s, jitter_ns, last_transit_ns = start_s + 1, 0.0, None
+    end_s = start_s + 1
+    jitter_ns = 0.0
+    last_transit_ns = None
     arrived: Counter[int] = Counter()
     while True:
         now_s, second, transit_ns, datagrams = _next_frame(source, end_s)
         while now_s >= end_s:
             overflowed = struct.unpack("9I", source.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8]
             _print({"arrived": list(arrived.items()), "jitter_ms": jitter_ns / 1e6, "overflowed": overflowed})
-            end_s, arrived = end_s + 1, Counter()
+            end_s += 1
+            arrived = Counter()
         if second is not None:
             arrived[second] += datagrams
             if last_transit_ns is not None:
@@ -91,7 +100,10 @@ def receive(own: str, port: int, start_s: float) -> None:
 
 
 def _next_frame(source: socket.socket, until_s: float) -> tuple[float, int | None, int, int]:
-    """When the kernel received it, its second (None if none came), its time on the way, and its datagrams."""
+    """Return the next packet's time of arrival, second of sending, time in transit and number of datagrams.
+
+    If no packet comes by `until_s`, the second is None.
+    """
     header = bytearray(_HEADER.size)
     while True:
         try:
@@ -101,12 +113,12 @@ def _next_frame(source: socket.socket, until_s: float) -> tuple[float, int | Non
                 return until_s, None, 0, 0
             continue
         if size >= _HEADER.size:
-            extras = {kind: data for _, kind, data in ancillary}
-            (sent_ns, second), (whole_s, part_ns) = (
-                _HEADER.unpack(header),
-                _TIMESPEC.unpack(extras[_SO_TIMESTAMPNS]),
+            ancillary_of = {kind: data for _, kind, data in ancillary}
+            sent_ns, second = _HEADER.unpack(header)
+            whole_s, part_ns = _TIMESPEC.unpack(ancillary_of[_SO_TIMESTAMPNS])
+            datagrams = (
+                size // struct.unpack("i", ancillary_of[_UDP_GRO])[0] if _UDP_GRO in ancillary_of else 1
             )
-            datagrams = size // struct.unpack("i", extras[_UDP_GRO])[0] if _UDP_GRO in extras else 1
             stamp_ns = whole_s * 10**9 + part_ns
             return time.monotonic() - (time.time_ns() - stamp_ns) / 1e9, second, stamp_ns - sent_ns, datagrams
 
