@@ -37,7 +37,7 @@ _WHILE = {
     "loop": "the routes formed a loop",
     "dead-end": "a node on the path had no route",
     "black-hole": "a route led over a link that was down",
-    "queue": "a full queue on the path was dropping packets",
+    "queue": "a full buffer on the path was dropping packets",
     "random": "a link on the path was losing packets at random",
     "down": "a link on the path was down",
     "emulator": "the emulator was short of CPU and dropping packets",

@@ -157,7 +157,7 @@ def test_a_route_over_a_dead_link_explains_loss_with_no_reconvergence(run):
 @pytest.mark.parametrize(
     ("second", "link", "cause", "words"),
     [
-        (5, ("1", "2"), "queue", "a full queue on the path"),
+        (5, ("1", "2"), "queue", "a full buffer on the path"),
         (5, ("2", "1"), "emulator", "the emulator was short of CPU"),
         (5, ("5", "6"), "queue", NOT_KNOWN),
         (4, ("1", "2"), "queue", NOT_KNOWN),
@@ -214,7 +214,7 @@ def test_a_rate_off_its_prediction_is_explained_from_its_seconds(rates_mbps, wor
 def test_drops_during_a_slow_transfer_are_not_stated_as_its_cause(run):
     run.transfer(5, 4, 5)
     run.count(3, ("1", "2"), queue=70)
-    assert "not certain, but while it ran, its path dropped packets (70 at full queues)." in run.printed()
+    assert "not certain, but while it ran, its path dropped packets (70 at full buffers)." in run.printed()
 
 
 def test_a_shortage_of_cpu_that_the_run_found_is_the_reason(run):
