@@ -129,6 +129,7 @@ def test_a_stored_sweep_is_recognised(stored):
     assert "is a sweep" in spacenet("report", stored / SWEEP).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS)
 def test_a_stored_run_gives_every_export(stored, tmp_path, run):
     for kind in ("graphml", "czml", "hypatia", "containerlab"):

@@ -43,6 +43,7 @@ def succeeds(lab, *arguments):
     return result
 
 
+@pytest.mark.slow
 def test_each_row_is_that_of_a_plain_comparison_and_intervals_are_students(lab):
     algorithms = "--algorithms", "greedy,plus-grid"
     axes = "--vary", "topology.acquisition=0,1min", "--repeat", "start=+0h,+7h,2024-06-12"
@@ -68,6 +69,7 @@ def test_each_row_is_that_of_a_plain_comparison_and_intervals_are_students(lab):
     assert "is a sweep" in spacenet("report", lab / "sweep").stderr
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_carries_on_and_a_changed_input_is_run_again(lab):
     arguments = (
         "--algorithms",

@@ -14,9 +14,6 @@ from spacenet.common import code_cache
 from tests.support import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="tests owners and modes")
-as_root = pytest.mark.skipif(
-    sys.platform == "win32" or os.geteuid() != 0, reason="needs root, to be two users"
-)
 USER = 54321
 
 PART = "from spacenet.common.compiled import inlined\n@inlined\ndef part(x):\n    return x + {}\n"
@@ -89,6 +86,7 @@ CHANGES_TO_NUMBA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES_TO_NUMBA.values(), ids=CHANGES_TO_NUMBA)
 def test_when_numbas_private_cache_changes_code_is_compiled_and_never_stale(top, change):
     imports = "import inspect, textwrap, numba.core.runtime\nfrom numba.core import caching\n"
@@ -100,7 +98,7 @@ def test_when_numbas_private_cache_changes_code_is_compiled_and_never_stale(top,
     assert all(index.is_relative_to(top / "spacenet") for index in top.rglob("*.nbi"))
 
 
-@as_root
+@pytest.mark.packets
 def test_a_read_only_install_is_cached_in_the_users_home(top):
     os.chown(top / "home", USER, USER)
     assert [run(top, USER), run(top, USER)] == [(2, "compiled"), (2, "loaded")]
@@ -130,13 +128,13 @@ def choose_folder(top, monkeypatch):
     return code_cache.code_cache_folder.__wrapped__
 
 
-@as_root
+@pytest.mark.packets
 def test_under_sudo_root_keeps_to_its_own_home(top, choose_folder):
     assert choose_folder() == top / "root" / ".cache" / "spacenet" / "compiled"
     assert [*(top / "home").iterdir(), *(top / "spacenet").glob("__pycache__")] == []
 
 
-@as_root
+@pytest.mark.packets
 @pytest.mark.parametrize("part", [".cache", ".cache/spacenet/compiled"])
 @pytest.mark.parametrize(("owner", "mode"), [(USER, 0o700), (0, 0o777), (0, 0o770)])
 def test_root_passes_over_a_cache_that_another_user_can_write(top, choose_folder, part, owner, mode):
@@ -146,14 +144,14 @@ def test_root_passes_over_a_cache_that_another_user_can_write(top, choose_folder
     assert choose_folder() == top / "tmp" / "spacenet-compiled-0"
 
 
-@as_root
+@pytest.mark.packets
 def test_with_no_safe_place_nothing_is_cached(top, choose_folder):
     (top / "root").chmod(0o777)
     (top / "tmp" / "spacenet-compiled-0").symlink_to(top / "home")
     assert choose_folder() is None
 
 
-@as_root
+@pytest.mark.packets
 def test_sudo_leaves_no_bytecode_of_roots_in_the_callers_install(top):
     shutil.copytree(
         ROOT / "spacenet", top / "spacenet", ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True

@@ -192,7 +192,7 @@ def test_sources_that_are_refused_make_no_request(server):
     assert server.requests == []
 
 
-@pytest.mark.skipif(not hasattr(os, "geteuid") or os.geteuid() != 0, reason="needs root")
+@pytest.mark.packets
 def test_under_sudo_the_cache_is_the_callers(server, tmp_path, monkeypatch):
     monkeypatch.setattr("pwd.getpwuid", {4321: SimpleNamespace(pw_dir=str(tmp_path))}.get)
     for name in ("SPACENET_CACHE", "XDG_CACHE_HOME"):

@@ -1,4 +1,3 @@
-import os
 import shlex
 
 import pytest
@@ -74,7 +73,7 @@ def test_only_an_earlier_report_is_replaced(plan_copy):
     assert (plan_copy / "paths.csv").read_bytes() == before
 
 
-@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="needs root")
+@pytest.mark.packets
 def test_under_sudo_the_files_belong_to_the_caller(planned, tmp_path, monkeypatch):
     monkeypatch.setenv("SUDO_UID", "4321")
     monkeypatch.setenv("SUDO_GID", "4321")

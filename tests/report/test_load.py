@@ -178,6 +178,7 @@ def test_an_older_folder_s_transfer_with_no_rows_is_no_measured_zero(loaded):
     assert outcomes == [("complete", 60), ("cut-short", 0.028), ("not-run", None)]
 
 
+@pytest.mark.slow
 def test_the_page_counts_drops_by_cause_and_tells_how_transfers_went(visit, loaded):
     page, route = visit(write_report(loaded)), route_of(loaded, 2)
     assert card(page, "drops") == "Emulator's own drops 7 packets and 37 by the network"
@@ -197,6 +198,7 @@ def test_the_page_counts_drops_by_cause_and_tells_how_transfers_went(visit, load
     assert "<b>no route</b>" in page.inner_text("#transfers")
 
 
+@pytest.mark.slow
 def test_the_charts_follow_the_queue_the_drops_and_the_transfers(visit, loaded):
     page, route = visit(write_report(loaded)), route_of(loaded, 2)
     slide_to(page, 2)
@@ -213,6 +215,7 @@ def test_the_charts_follow_the_queue_the_drops_and_the_transfers(visit, loaded):
     assert page.inner_text("#chart-queue h3").startswith(f"Queue ms, at {ACCENTS} › ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theme", ["light", "dark"])
 def test_links_are_coloured_by_load_in_order_of_lightness(visit, loaded, theme):
     page = visit(write_report(loaded), color_scheme=theme)
@@ -236,12 +239,14 @@ def test_links_are_coloured_by_load_in_order_of_lightness(visit, loaded, theme):
         assert page.evaluate("scene.loaded.flat()") == []
 
 
+@pytest.mark.slow
 def test_an_older_folder_shows_nothing_of_load(visit, measured):
     page = visit(write_report(measured))
     for selector in ("#drops", "#loss-charts", "#load-key", "#card-drops", "#chart-queue"):
         expect(page.locator(selector)).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_a_thinned_page_keeps_each_link_s_peak_and_every_drop(visit, loaded, monkeypatch):
     monkeypatch.setattr(page_data, "MOST_LINK_SECONDS", len(route_of(loaded, 2)) + 2)
     monkeypatch.setattr(page_data, "MOST_QUEUE_SECONDS", 4)
@@ -255,6 +260,7 @@ def test_a_thinned_page_keeps_each_link_s_peak_and_every_drop(visit, loaded, mon
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+@pytest.mark.slow
 def test_a_followed_run_shows_its_newest_load(visit, plan_copy):
     route = route_of(add_measurements(plan_copy, steps=3), 4)
     with serving(plan_copy) as server:
@@ -286,6 +292,7 @@ def test_figures_show_the_same(loaded):
     assert links == [len(route_of(loaded, 2)) - 2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", [(ACCENTS, "SAT-100"), ("100", ACCENTS), ("100", "7")], ids="-".join)
 def test_a_flow_may_end_in_orbit(visit, tmp_path, flow):
     folder = make_plan(tmp_path / "run", SCENARIO, flows=[flow], events=[], duration=10)

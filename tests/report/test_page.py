@@ -28,6 +28,8 @@ from tests.report.runs import (
 )
 from tests.support import events_of, rows, summary_of
 
+pytestmark = pytest.mark.slow
+
 PIXEL = """([x, y]) => {
   const copy = new OffscreenCanvas(1, 1).getContext("2d");
   copy.drawImage(byId("map"), -x, -y);

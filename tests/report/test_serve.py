@@ -31,6 +31,7 @@ def fetch(url, path, method="GET", **headers):
         return response.status, response.read().decode()
 
 
+@pytest.mark.slow
 def test_the_page_follows_a_run_from_before_its_plan_to_its_end(visit, plan_copy):
     summary = add_measurements(plan_copy, steps=10) / "summary.json"
     summary.rename(plan_copy / "later.json")
