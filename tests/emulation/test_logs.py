@@ -73,10 +73,12 @@ def test_each_run_of_a_process_has_its_own_log_and_the_process_hears_both(tmp_pa
 
 
 @pytest.mark.packets
-def test_verbose_tells_what_happens_on_stderr_alone(tmp_path):
+def test_verbose_logs_to_stderr_alone_and_adds_the_shaper_to_the_output(tmp_path):
     scenario = saved(tmp_path, ring(duration=2, emulation={"routing": "static"}))
     loud = spacenet("--verbose", "emulate", scenario, "--out", tmp_path / "loud")
     quiet = spacenet("emulate", scenario, "--out", tmp_path / "quiet")
     for words in ("Loaded 12 satellites", "Re-plan at 0 s", "paths.csv", "Ready after"):
         assert words in loud.stderr
         assert words not in loud.stdout + quiet.stdout + quiet.stderr
+    assert f"shaper: {summary_of(tmp_path / 'loud')['emulation']['shaper']}" in loud.stdout
+    assert "shaper:" not in quiet.stdout

@@ -40,10 +40,10 @@ def run(tmp_path_factory):
 
 
 def test_it_says_what_ran_and_prints_measured_beside_predicted(run):
-    text, live = run.emulation.stdout, run.summary["emulation"]["live_satellites"]
+    text = run.emulation.stdout
+    live_satellites = run.summary["emulation"]["live_satellites"]
     assert "907 synthetic satellites" in text
-    assert f"{live} of 907 satellites are live" in text
-    assert f"shaper: {run.summary['emulation']['shaper']}" in text
+    assert f"{live_satellites} of 907 satellites are live" in text
     assert "capped at 50 Mbit/s" in text
     assert f"{run.summary['flows'][0]['ping']['idle']['median_rtt_ms']:.2f}" in text
     assert "\x1b" not in text + run.emulation.stderr
