@@ -35,14 +35,14 @@ _MEASURED = ("ping", "iperf", "traffic")
 def load_scenario(
     source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    """From a file, a bundled name or a mapping. `overrides` maps dotted keys to values."""
+    """Load a scenario from a file, a bundled name or a mapping. `overrides` maps dotted keys to values."""
     scenario = loading.load_scenario(source, overrides)
     check_routing(scenario)
     return scenario
 
 
 class Plan:
-    """Every link and path at every step. Made by `plan`."""
+    """Holds every link and path at every step. The function `plan` makes one."""
 
     def __init__(self, timeline: Timeline, summary: dict[str, Any], folder: Path | None) -> None:
         self._timeline = timeline
@@ -54,14 +54,14 @@ class Plan:
         return list(self._timeline.world.times_s.tolist())
 
     def graph(self, time_s: float = 0.0) -> "nx.Graph":
-        """All satellites and stations, and the links that are up, at the step in force at that time."""
+        """Return all satellites and stations, and the links that are up, at the step in force at a time."""
         from spacenet.planning.graph import step_graph
 
         step = self._step(time_s)
         return step_graph(self._timeline.world, step, self._timeline.links(step))
 
     def path(self, source: str, destination: str, time_s: float = 0.0) -> list[str]:
-        """The satellites that a flow passes, by catalogue number, and any gateways or relays, by name."""
+        """Return the satellites that a flow passes, by catalogue number, and any stations, by name."""
         world = self._timeline.world
         flows = world.scenario.flow_pairs
         for pair, direction in (((source, destination), 1), ((destination, source), -1)):
@@ -99,11 +99,15 @@ def plan(
 
 
 class Network:
-    """A running emulation. Made by `emulate`. A node is a station's name, or a satellite's number or name."""
+    """Controls a running emulation, which `emulate` starts.
+
+    A node is given by a station's name, or by a satellite's catalogue number or name.
+    """
 
     def __init__(self, session: "Session") -> None:
         assert session.control is not None
-        self._session, self._control = session, session.control
+        self._session = session
+        self._control = session.control
         self.folder: Path = session.summary.folder.path
         self.summary: dict[str, Any] = session.summary.record
 
@@ -112,17 +116,17 @@ class Network:
         return self._session.clock.now_s()
 
     def wait(self, until_s: float | None = None) -> bool:
-        """Block until that time of the plan, or until the run ends. True if it is still running."""
+        """Block until that time of the plan, or until the run ends. Return whether it is still running."""
         return self._session.clock.wait_until(until_s)
 
     def status(self) -> dict[str, Any]:
-        """What `spacenet status --json` prints."""
+        """Return what `spacenet status --json` prints."""
         return self._control.status()
 
     def popen(self, node: str | int, command: str | Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
         """Start a program on a node, as `subprocess.Popen` does. Text is a shell command."""
         argv = ["sh", "-c", command] if isinstance(command, str) else command
-        # In a group of its own, so that Ctrl-C reaches only the controller, which ends things in order.
+        # With a group of its own, Ctrl-C reaches only the controller, which ends things in order.
         return self._control.programs.start(
             self._control.entry(str(node)), argv, **{"process_group": 0, **options}
         )
@@ -160,7 +164,7 @@ def emulate(
     out: str | os.PathLike[str] | None = None,
     _options: "LaunchOptions | None" = None,
 ) -> Iterator[Network]:
-    """Build the network and start its clock. Leaving the block takes it down. Needs root."""
+    """Build the network and start its clock. Leaving the block takes it down. This needs root."""
     from spacenet.emulation.launch import LaunchOptions, launch
 
     options = _options or LaunchOptions()
@@ -171,14 +175,14 @@ def emulate(
 
 
 class Results:
-    """What a run measured, as its folder holds it. Made by `read_run`."""
+    """Reads what a run measured from its folder. The function `read_run` makes one."""
 
     def __init__(self, folder: Path, summary: dict[str, Any]) -> None:
         self.folder = folder
         self.summary = summary
 
     def table(self, name: str) -> dict[str, list[Any]]:
-        """`ping`, `iperf` or `traffic`: a list for each column, in order of time. An empty cell is NaN."""
+        """Return `ping`, `iperf` or `traffic` as a list for each column, by time. An empty cell is NaN."""
         if name not in _MEASURED:
             raise InputError(f"A run measures no table called {name!r}. {choices(name, _MEASURED)}")
         return read_columns(self.folder / f"{name}.csv")

@@ -40,3 +40,8 @@ def install_hint(package: str) -> str:
 
 def missing_program(name: str, package: str) -> str:
     return f"The program {name} is missing. {install_hint(package)}"
+
+
+def error_text(error: BaseException) -> str:
+    """Return an error's message. One that is not ours gets its type too, as it may say little without."""
+    return str(error) if isinstance(error, SpaceNetError) else f"{type(error).__name__}: {error}"

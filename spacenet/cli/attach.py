@@ -26,7 +26,7 @@ def attach(
     if (device is None) == (netns is None):
         raise InputError("Give either --device DEV or --netns PATH.")
     live = options.live_run(run)
-    from spacenet.emulation.control.attachment import GATEWAY, GUEST, SUBNET, Attachment
+    from spacenet.emulation.nodes.attachment import GATEWAY, GUEST, SUBNET, Attachment
     from spacenet.emulation.nodes.spec import NodeEntry
 
     station = NodeEntry(*live.ask("entry", node=node))

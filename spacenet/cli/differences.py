@@ -18,7 +18,7 @@ from spacenet.cli.plan_text import flow_name
 from spacenet.cli.terminal import counted, rate_figure
 from spacenet.cli.wording import NOT_KNOWN, NOTABLE_DELAY_MS, drops_text
 from spacenet.errors import InputError
-from spacenet.links.queues import frame_bytes
+from spacenet.links.queues import link_queue
 from spacenet.report.agreement import is_loss_as_predicted, outside_transfers
 from spacenet.results.measured import NO_PROBES, NO_SECONDS, Probes
 from spacenet.scenario.schema import Flow
@@ -210,7 +210,8 @@ def _why_off_rate(transfer: Figures, evidence: Evidence) -> str:
         return NOT_KNOWN
     if transfer["protocol"] == "tcp":
         settings = evidence.run.world.scenario.emulation
-        payload_share = (settings.mtu - _IP_AND_TCP_BYTES[settings.ip_versions[0]]) / frame_bytes(settings)
+        payload_bytes = settings.mtu - _IP_AND_TCP_BYTES[settings.ip_versions[0]]
+        payload_share = payload_bytes / link_queue(evidence.run.world.scenario).frame_bytes
         headers = f"iperf3 does not count headers, which take {1 - payload_share:.1%} of a link's rate"
         if transfer["mbps"] / transfer["predicted_mbps"] >= payload_share - _NOTABLE_RATE_SHARE:
             return f"{headers}."

@@ -19,17 +19,19 @@ def execute(
     raise typer.Exit(run_on(run, node, command))
 
 
-def run_on(run: Path | None, node: str, argv: list[str], *, with_prompt: bool = False, **more: Any) -> int:
+def run_on(
+    run: Path | None, node: str, argv: list[str], *, with_prompt: bool = False, **popen_options: Any
+) -> int:
     live = options.live_run(run)
-    from spacenet.emulation.control.programs import run_in_foreground
     from spacenet.emulation.nodes.spec import NodeEntry
+    from spacenet.emulation.nodes.user_programs import run_in_foreground
 
     entry = NodeEntry(*live.ask("entry", node=node))
     if with_prompt:
-        more["env"] = {**os.environ, "PS1": f"{entry.host_name}:\\w# ", "HISTFILE": ""}
+        popen_options["env"] = {**os.environ, "PS1": f"{entry.host_name}:\\w# ", "HISTFILE": ""}
     try:
-        return run_in_foreground(entry, argv, **more)
+        return run_in_foreground(entry, argv, **popen_options)
     except OSError as error:
         print(f"error: cannot run {argv[0]} on {entry.host_name}: {error.strerror}.", file=sys.stderr)
-        # As a shell would report it.
+        # These are the statuses that a shell would give.
         return 127 if isinstance(error, FileNotFoundError) else 126

@@ -1,4 +1,4 @@
-"""Mininet's own prompt, over a network that keeps moving."""
+"""Runs Mininet's own prompt over a network that keeps moving."""
 
 import contextlib
 import logging
@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from spacenet.api import Network
-from spacenet.cli.status import print_status
+from spacenet.cli.status_text import print_status
 from spacenet.cli.terminal import print_table
 from spacenet.emulation.nodes.mininet_host import CLI, HarmlessMininet, MininetHost, lg
 from spacenet.emulation.nodes.spec import NodeSpec
@@ -25,7 +25,7 @@ class _RunEnded(BaseException):
 
 
 class _PromptHost(MininetHost):
-    """The prompt's view of a node. It opens a shell there when the first command comes."""
+    """Stands for a node at the prompt. It opens a shell there when the first command comes."""
 
     def __init__(self, network: Network, spec: NodeSpec) -> None:
         super().__init__(spec.host_name, spec.address, self._start)
@@ -39,18 +39,19 @@ class _PromptHost(MininetHost):
         return self._control.programs.start(entry, argv, **options)
 
     def popen(self, *args: Any, **kwargs: Any) -> Any:
-        """Mininet would enter the node by its shell's process number, but `_start` has entered it already."""
+        """Start a program without mnexec. Mininet would use it to enter the node, as `_start` already has."""
         return super().popen(*args, **{"mncmd": [], **kwargs})
 
 
 class _Prompt(CLI):  # type: ignore[misc]
-    """Mininet's prompt, with commands for the status and for faults."""
+    """Extends Mininet's prompt with commands for the status and for faults."""
 
     identchars = string.ascii_letters + string.digits + "_-"
     readlineInited = True  # Mininet would keep a history file in root's home.
 
     def __init__(self, network: Network, hosts: dict[int, _PromptHost]) -> None:
-        self._network, self._hosts = network, hosts
+        self._network = network
+        self._hosts = hosts
         mininet = HarmlessMininet(controller=None, build=False)
         mininet.hosts = list(hosts.values())
         mininet.nameToNode = {host.name: host for host in mininet.hosts}
@@ -64,7 +65,7 @@ class _Prompt(CLI):  # type: ignore[misc]
             return None
 
     def default(self, line: str) -> None:
-        """Also takes a node's catalogue number or name, where Mininet knows only host names."""
+        """Run a command on a node, which may be given by its catalogue number or name as well as its host."""
         first, _, rest = line.strip().partition(" ")
         host = self._hosts[self._network._control.node(first)]
         if not rest.strip():
@@ -114,7 +115,7 @@ class _Prompt(CLI):  # type: ignore[misc]
 
 
 def run_prompt(network: Network) -> None:
-    """Until the user leaves or the run ends."""
+    """Take commands until the user leaves or the run ends."""
     hosts = {node: _PromptHost(network, spec) for node, spec in network._control.specs.items()}
     print(f"\nThe constellation is moving. Try `{hosts[max(hosts)]} ip route`, `status`, `nodes` or `help`.")
     lg.setLogLevel("output")
@@ -138,7 +139,10 @@ def run_prompt(network: Network) -> None:
 
 @contextlib.contextmanager
 def _until_it_ends(network: Network) -> Iterator[None]:
-    prompt_thread, left, lock = threading.get_ident(), threading.Event(), threading.Lock()
+    """Raise _RunEnded in this thread if the run ends during the block."""
+    prompt_thread = threading.get_ident()
+    left = threading.Event()
+    lock = threading.Lock()
 
     def end(*_: object) -> None:
         if not left.is_set():

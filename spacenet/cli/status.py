@@ -1,5 +1,5 @@
 import json
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -16,12 +16,8 @@ def status(
     if as_json:
         print(json.dumps(answer, indent=2, ensure_ascii=False))
     else:
+        # The import waits until now so that `--help` stays quick.
+        from spacenet.cli.status_text import print_status
+
         print_status(answer)
         print(f"\nRun folder: {answer['run']}")
-
-
-def print_status(answer: dict[str, Any]) -> None:
-    # The import waits until now so that `--help` stays quick.
-    from spacenet.cli import status_text
-
-    status_text.print_status(answer)

@@ -1,13 +1,10 @@
-"""Whether this machine can emulate at all: root, programs and kernel features. Each is tried, not assumed."""
+"""Checks whether this machine can emulate: root, programs and kernel features. Each is tried, not assumed."""
 
-import contextlib
 import importlib.util
 import logging
 import math
 import os
 import shutil
-import socket
-import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -28,16 +25,16 @@ _SETUP = "Add it to the kernel, or use the Vagrant VM."
 
 
 class Check(NamedTuple):
-    """Something that emulation needs or can use, and whether this machine has it."""
+    """Names something that emulation needs or can use, and says whether this machine has it."""
 
     name: str
     lack: str | None
-    """What is wrong and how to fix it, or None."""
+    """This says what is wrong and how to fix it. It is None if nothing is."""
     needed: bool = True
 
 
 def host_checks(scenario: Scenario | None = None) -> Iterator[Check]:
-    """What this scenario needs; with none, what any might."""
+    """Check what this scenario needs, or with no scenario what any might need."""
     if sys.platform != "linux":
         yield Check("Linux", "Emulation needs Linux. Use the Vagrant VM; `spacenet plan` works anywhere.")
         return
@@ -51,12 +48,13 @@ def host_checks(scenario: Scenario | None = None) -> Iterator[Check]:
 
 
 def limit_checks() -> Iterator[Check]:
-    """Against a corridor like S4's, which must fit, and the largest bundled run, which need not."""
+    """Check the limits for a corridor like S4's, which must fit, and for all of S4, which need not."""
     from spacenet.emulation.hosting import run_size
     from spacenet.emulation.kernel.limits import limits
 
     routing = Emulation().routing
-    small, large = limits(run_size(routing, 55, 110, 55)), limits(run_size(routing, 909, 1820, 2))
+    small = limits(run_size(routing, nodes=55, links=110, destinations=55))
+    large = limits(run_size(routing, nodes=909, links=1820, destinations=2))
     for for_corridor, for_all in zip(small, large, strict=True):
         limit = for_corridor if for_corridor.needed > for_corridor.available else for_all
         run = (
@@ -72,21 +70,21 @@ def limit_checks() -> Iterator[Check]:
 
 
 def require_fit_host(scenario: Scenario, cluster: "Sequence[Site]" = ()) -> str:
-    """And each machine of a cluster. Returns the shaper to use."""
+    """Check that this host, and every machine of the cluster, can run the scenario. Return the shaper."""
     checks = {}
     for check in host_checks(scenario):
         _log.debug("%s: %s", check.name, check.lack or "ok")
         if check.lack and check.needed:
             raise HostError(check.lack)
         checks[check.name] = check
-    others = {site.name: {check.name: check for check in site.ask(all_checks)} for site in cluster}
+    by_site = {site.name: {check.name: check for check in site.ask(all_checks)} for site in cluster}
     shaper = _wanted_shaper(scenario)
     if shaper == "auto":
-        shaper = "relay" if any(one["netem"].lack for one in (checks, *others.values())) else "netem"
+        shaper = "relay" if any(host["netem"].lack for host in (checks, *by_site.values())) else "netem"
     needed = {name for name, check in checks.items() if check.needed} - set(_SHAPER_CHECKS.values())
-    needed |= {_SHAPER_CHECKS[shaper], *["VXLAN"] * (len(others) > 1)}
-    for name, found in others.items():
-        if lacks := [check.lack for check in found.values() if check.lack and check.name in needed]:
+    needed |= {_SHAPER_CHECKS[shaper], *["VXLAN"] * (len(by_site) > 1)}
+    for name, site_checks in by_site.items():
+        if lacks := [check.lack for check in site_checks.values() if check.lack and check.name in needed]:
             raise HostError(f"On {name}: {lacks[0]}")
     return shaper
 
@@ -115,8 +113,10 @@ def _program_checks(scenario: Scenario | None) -> Iterator[Check]:
         yield _program(program, package)
     routing = (scenario.emulation if scenario else Emulation()).routing
     needed = router_class(routing).host_lacks()
-    others = {} if scenario else {k: v for one in ROUTERS for k, v in router_class(one).host_lacks().items()}
-    yield from (Check(name, lack, name in needed) for name, lack in (needed | others).items())
+    lacks = dict(needed)
+    for protocol in () if scenario else ROUTERS:
+        lacks |= router_class(protocol).host_lacks()
+    yield from (Check(name, lack, name in needed) for name, lack in lacks.items())
     if scenario is None:
         optional = {
             "ping": "iputils-ping",
@@ -134,9 +134,10 @@ def _program(name: str, package: str) -> Check:
 
 def _kernel_checks(scenario: Scenario | None) -> Iterator[Check]:
     from spacenet.emulation.dataplane import trials
+    from spacenet.emulation.kernel import features
 
     privileged = "In a container, run it with --privileged."
-    isolation = _tried("namespaces", trials.namespaces, "Namespaces cannot be made", privileged)
+    isolation = _tried("namespaces", features.try_namespaces, "Namespaces cannot be made", privileged)
     yield isolation
     if isolation.lack:
         return
@@ -154,23 +155,22 @@ def _kernel_checks(scenario: Scenario | None) -> Iterator[Check]:
         yield codel._replace(needed=scenario is not None)
     if scenario is None:
         cause, fix = "The relay cannot run in real time", "Without netem, delays will jitter under load."
-        yield _tried("real-time priority", _real_time, cause, fix)._replace(needed=False)
+        yield _tried("real-time priority", features.try_real_time_priority, cause, fix)._replace(needed=False)
         vxlan = _tried("VXLAN", trials.vxlan, "A cluster needs vxlan, sch_ingress and act_mirred", _SETUP)
         yield vxlan._replace(needed=False)
     if scenario is None or 6 in scenario.emulation.ip_versions:
         lack = "This kernel has no IPv6. Boot it without ipv6.disable, or set emulation.ip to v4."
-        yield Check("IPv6", None if os.path.isdir("/proc/sys/net/ipv6") else lack, scenario is not None)
+        yield Check("IPv6", None if features.has_ipv6() else lack, scenario is not None)
     yield from _congestion_checks(scenario)
 
 
 def _congestion_checks(scenario: Scenario | None) -> Iterator[Check]:
+    from spacenet.emulation.kernel import features
+
     tests = scenario.measure.iperf if scenario else ()
     for name in sorted({test.congestion_control for test in tests if test.protocol == "tcp"}):
         lack = f"This kernel has no congestion control {name!r}. Choose another, such as cubic, reno or bbr."
-        with socket.socket() as tcp, contextlib.suppress(OSError):
-            tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, name.encode())
-            lack = ""
-        yield Check(name, lack or None)
+        yield Check(name, None if features.has_congestion_control(name) else lack)
 
 
 def _tried(name: str, trial: Callable[[], None], cause: str, fix: str) -> Check:
@@ -179,8 +179,3 @@ def _tried(name: str, trial: Callable[[], None], cause: str, fix: str) -> Check:
     except OSError as error:
         return Check(name, f"{cause} ({error.strerror}). {fix}")
     return Check(name, None)
-
-
-def _real_time() -> None:
-    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as child:
-        os.sched_setscheduler(child.pid, os.SCHED_FIFO, os.sched_param(1))

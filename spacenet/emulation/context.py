@@ -1,12 +1,12 @@
 """What all parts of a run share: its plan, nodes, machine, clock and files."""
 
-import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from spacenet.common.arrays import Bools
-from spacenet.emulation.kernel.priority import put_thread_first
+from spacenet.emulation.clock import Clock
+from spacenet.emulation.dataplane.interface import DataPlane
 from spacenet.emulation.machines.interface import Machine
 from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.planning.timeline import Timeline
@@ -15,85 +15,42 @@ from spacenet.results.journal import Journal
 from spacenet.results.logs import RunLogs
 
 
-class Clock:
-    """A run's time, in seconds from the start of the plan, and the signal to its threads that it must end."""
-
-    def __init__(self) -> None:
-        self.error: BaseException | None = None
-        self.zero_s: float | None = None
-        """When the plan started, on the monotonic clock."""
-        self._halted = threading.Event()
-
-    def start(self) -> None:
-        self.zero_s = time.monotonic()
-
-    def now_s(self) -> float:
-        return 0.0 if self.zero_s is None else time.monotonic() - self.zero_s
-
-    def monotonic_s(self, time_s: float) -> float:
-        """A time of the run, on the controller's monotonic clock."""
-        assert self.zero_s is not None
-        return self.zero_s + time_s
-
-    @property
-    def halted(self) -> bool:
-        return self._halted.is_set()
-
-    def halt(self, error: BaseException | None = None) -> None:
-        """The first error is the cause. What fails after a halt only follows from it."""
-        if not self.halted:
-            self.error = error
-        self._halted.set()
-
-    def wait_until(self, time_s: float | None) -> bool:
-        """False if the run halted first."""
-        return not self._halted.wait(None if time_s is None else max(0.0, time_s - self.now_s()))
-
-    def in_background(self, work: Callable[[], None]) -> threading.Thread:
-        """A thread whose failure ends the run."""
-
-        def guarded() -> None:
-            put_thread_first()
-            try:
-                work()
-            except BaseException as error:
-                self.halt(error)
-
-        thread = threading.Thread(target=guarded, daemon=True)
-        thread.start()
-        return thread
-
-
 @dataclass(frozen=True)
 class NodeSelection:
-    """Which nodes a run starts, and which of them the others have routes to."""
+    """Says which nodes a run starts, and which of them the other nodes have routes to."""
 
     live: Bools
     specs: dict[int, NodeSpec]
     destinations: list[int]
     background: frozenset[int]
-    """Routers outside a large network's corridor. They get only idle CPU, and their links change slowly."""
+    """These routers are outside a large run's corridor. They get only idle CPU, and slow link changes."""
 
 
 @dataclass(frozen=True)
 class RunContext:
-    """What the controller, the routers and the measurements all work with."""
+    """Holds what the controller, the routers and the measurements all work with."""
 
     world: World
     timeline: Timeline
     selection: NodeSelection
     machine: Machine
+    dataplane: DataPlane
     clock: Clock
     journal: Journal
     logs: RunLogs
+    stopped_nodes: set[int] = field(default_factory=set)
+    """These live nodes have been stopped during the run, and have no links."""
 
     def node_time_s(self, node: int, time_s: float) -> float:
-        """A time of the run, as a program on that node tells it."""
-        return self.clock.monotonic_s(time_s) + self.machine.clock_lead_s(node)
+        """Return what the monotonic clock of a program on the node reads at this time of the plan."""
+        return self.clock.to_monotonic_s(time_s) + self.machine.placement(node).clock_lead_s
 
     def work_timer(self) -> Callable[[], float]:
-        """What to time calls of the machine by: this thread's CPU, unless other processes do the work."""
-        return time.thread_time if self.machine.info().init_pid else time.monotonic
+        """Return the timer that measures the cost of calling the machine.
+
+        That is this thread's CPU time, unless workers do the work while this thread waits.
+        """
+        return time.thread_time if self.machine.info().is_in_process else self.clock.monotonic_s
 
     def keep_daemon_logs(self) -> None:
         """Move what the daemons have logged into the run folder."""

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from spacenet.common.arrays import Floats, Ints
-from spacenet.emulation.context import Clock, NodeSelection
+from spacenet.emulation.clock import Clock
+from spacenet.emulation.context import NodeSelection
 from spacenet.emulation.kernel.limits import Room, RunSize, require_room, room
 from spacenet.emulation.machines.interface import MachineFactory
 from spacenet.emulation.machines.local.machine import LocalMachine

@@ -1,4 +1,4 @@
-"""From a scenario to a running session: every check first, then the plan, then the network."""
+"""Leads from a scenario to a running session: every check first, then the plan, then the network."""
 
 import contextlib
 import os
@@ -21,23 +21,23 @@ from spacenet.scenario.schema import Scenario
 
 if TYPE_CHECKING:
     from spacenet.emulation.hosting import Hosting
-    from spacenet.emulation.machines.interface import MachineFactory
+    from spacenet.emulation.machines.forwarded import UsersFactory
     from spacenet.emulation.machines.workers.sites import Site
     from spacenet.emulation.session import Session
 
 
 @dataclass(frozen=True)
 class LaunchOptions:
-    """How a run was asked for, where it is to run, and how to keep its user informed."""
+    """Says how a run was asked for, where it is to run, and how to keep its user informed."""
 
     began_s: float = field(default_factory=time.monotonic)
     command: str | None = None
     progress: Progress = no_progress
     note: Callable[[str], None] = lambda text: None
-    make_machine: "MachineFactory | None" = None
-    """In place of our own."""
+    make_machine: "UsersFactory | None" = None
+    """If this is given, it makes the machine in place of `Hosting`."""
     cluster: "Sequence[Site] | None" = None
-    """With None, the nodes are on this machine."""
+    """If this is None, the nodes are on this machine."""
 
 
 class _SignalPending(BaseException):
@@ -48,16 +48,20 @@ class _SignalPending(BaseException):
 def launch(
     scenario: Scenario, timeline: Timeline | None, out: str | os.PathLike[str] | None, options: LaunchOptions
 ) -> Iterator["Session"]:
+    """Yield a session whose clock has started, and close it when the block ends."""
     check_measurements(scenario)
     shaper = require_fit_host(scenario, options.cluster or ())
     # These import what only Linux has, so they wait until the host has been checked.
+    from spacenet.emulation.clock import Clock
     from spacenet.emulation.hosting import Hosting
     from spacenet.emulation.kernel.limits import descriptors_for
+    from spacenet.emulation.machines.forwarded import as_machine_factory
     from spacenet.emulation.selection import select_nodes
     from spacenet.emulation.session import Session
     from spacenet.emulation.summary import EmulationSummary
 
-    hosting, folder = Hosting(scenario, shaper, options.cluster), RunFolder.claim(out, scenario.name)
+    hosting = Hosting(scenario, shaper, options.cluster)
+    folder = RunFolder.claim(out, scenario.name)
     try:
         timeline = _planned(scenario, timeline, folder, hosting, options)
         selection = select_nodes(timeline, options.progress)
@@ -67,8 +71,11 @@ def launch(
         summary = EmulationSummary(folder, timeline, selection.live, shaper, options.command)
     finally:
         folder.release_if_unused()
-    session, error = Session(timeline, selection, summary), None
-    make_machine = options.make_machine or hosting.factory(placed, folder.path, session.clock)
+    session = Session(timeline, selection, summary, Clock())
+    make_machine = as_machine_factory(
+        options.make_machine or hosting.factory(placed, folder.path, session.clock)
+    )
+    error = None
     with contextlib.nullcontext() if options.cluster else descriptors_for(placed[0].size):
         try:
             with _signals_held(options.progress) as progress:
@@ -91,6 +98,7 @@ def _planned(
     hosting: "Hosting",
     options: LaunchOptions,
 ) -> Timeline:
+    """Return the plan, making it if there is none. Refuse a plan in which no flow ever has a path."""
     from spacenet.emulation.control.registry import clean
 
     for run_folder in clean():
@@ -111,7 +119,7 @@ def _planned(
 
 @contextlib.contextmanager
 def _signals_held(progress: Progress = no_progress) -> Iterator[Progress]:
-    """Keeps a network from being left half built or half taken down.
+    """Keep a network from being left half built or half taken down.
 
     The first SIGINT, SIGTERM or SIGHUP reaches its handler only when the block ends. The progress function
     that this yields ends the block early if one is waiting.
@@ -125,7 +133,11 @@ def _signals_held(progress: Progress = no_progress) -> Iterator[Progress]:
 
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if is_main else ()
-    handlers = {n: signal.getsignal(n) for n in numbers if signal.getsignal(n) not in (signal.SIG_IGN, None)}
+    handlers = {
+        number: handler
+        for number in numbers
+        if (handler := signal.getsignal(number)) not in (signal.SIG_IGN, None)
+    }
     for number in handlers:
         signal.signal(number, lambda caught, _: waiting.append(caught))
     try:

@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.emulation.dataplane.state import Direction, Link, LinkState, Phase
 from spacenet.emulation.pacing import UpcomingLink, links_to_keep_down, links_to_prepare
-from spacenet.links.queues import buffer_bytes, gso_segments, terminal_queue
+from spacenet.links.queues import link_queue, terminal_queue
 from spacenet.orbits.constellation import Constellation
 from spacenet.planning.conditions import Conditions, Schedule
 from spacenet.planning.intervals import LinkIntervals
@@ -213,12 +213,12 @@ class LinkScheduler:
         unit_mbps = 10 ** np.minimum(0, np.floor(np.log10(np.maximum(links.rate_mbps, 1e-6))) - 2)
         unit_mbps *= np.where(self._in_background[links.ends].any(axis=1, keepdims=True), 10, 1)
         rate_mbps = np.rint(links.rate_mbps / unit_mbps) * unit_mbps
-        settings = self._world.scenario.emulation
-        buffers = buffer_bytes(settings, rate_mbps).astype(np.int64)
+        queue = link_queue(self._world.scenario)
+        buffers = queue.buffer_bytes(rate_mbps).astype(np.int64)
         if len(rows := np.flatnonzero(self._is_terminal[links.ends[:, 1]])):
-            buffers[rows] = buffer_bytes(terminal_queue(self._world.scenario), rate_mbps[rows])
+            buffers[rows] = terminal_queue(self._world.scenario).buffer_bytes(rate_mbps[rows])
         # Random loss drops a whole frame. So that a loss is of one packet, no node may send GSO packets.
-        segments = np.ones_like(buffers) if loss_share.any() else gso_segments(settings, buffers)
+        segments = np.ones_like(buffers) if loss_share.any() else queue.gso_segments(buffers)
         columns = (rate_mbps, loss_share, buffers, segments)
         out, back = (
             map(Direction, delay_us.tolist(), *(column[:, sender].tolist() for column in columns))

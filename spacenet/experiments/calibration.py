@@ -94,7 +94,9 @@ def _fit_rates(result: Calibration, recording: LinkRecording) -> None:
     """Fit each direction's rate and its spread to the mean rates of the slots that have samples."""
     slot_s = result.access.slot_s
     link = ReplayedLink(recording, datetime.fromtimestamp(0, UTC))
-    has_opportunities = recording.down.chances_ms is not None or recording.up.chances_ms is not None
+    has_opportunities = (
+        recording.down.opportunities_ms is not None or recording.up.opportunities_ms is not None
+    )
     slots = (
         np.arange(math.ceil(link.period_s / slot_s))
         if has_opportunities

@@ -1,43 +1,62 @@
-"""This module sizes a link's buffer, and the GSO packets that suit that buffer."""
+"""A link's queue as the scenario sets it. Shapers, measurements and reports all read this record."""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from spacenet.common.arrays import Floats, Ints
 from spacenet.common.rates import ETHERNET_HEADER_BYTES
-from spacenet.scenario.experiment import Emulation
-from spacenet.scenario.schema import Scenario
+
+if TYPE_CHECKING:
+    from spacenet.scenario.schema import Scenario
 
 _LEAST_PACKETS = 3
 """TCP sends up to three packets for one acknowledgement. With less room it loses some at any window."""
 
 
-def frame_bytes(settings: Emulation) -> int:
-    """Return the size of a full packet, as a link's rate and buffer count it."""
-    return settings.mtu + ETHERNET_HEADER_BYTES
+class Queue(NamedTuple):
+    """Says how a queue drops packets, and how much it holds."""
+
+    discipline: str = "drop-tail"
+    size_s: float = 0.05
+    """The buffer holds what the link sends in this time, unless one of the next two sizes is set."""
+    size_bytes: int | None = None
+    size_packets: int | None = None
+    """If this is set, the buffer holds this many packets of any size."""
+    mtu: int = 1500
+
+    @property
+    def frame_bytes(self) -> int:
+        """Return the size of a full-size packet, as a link's rate and buffer count it."""
+        return self.mtu + ETHERNET_HEADER_BYTES
+
+    def buffer_bytes(self, rate_mbps: Floats) -> Floats:
+        """Return the buffers of links with these rates. A size in packets is taken to mean full-size ones."""
+        if self.size_packets is not None:
+            return np.full_like(rate_mbps, self.size_packets * self.frame_bytes)
+        if self.size_bytes is not None:
+            return np.full_like(rate_mbps, self.size_bytes)
+        return np.maximum(np.rint(rate_mbps * 125_000 * self.size_s), _LEAST_PACKETS * self.frame_bytes)
+
+    def gso_segments(self, buffers_bytes: Ints) -> Ints:
+        """Return the most TCP segments that a GSO packet may have, for buffers of these sizes.
+
+        A buffer drops a GSO packet whole, so the packet may take at most an eighth of it. The result is a
+        power of two, so that it seldom changes.
+        """
+        fitting = np.clip(buffers_bytes / (8 * self.frame_bytes), 1, 64)
+        return np.exp2(np.floor(np.log2(fitting))).astype(np.int64)
 
 
-def terminal_queue(scenario: Scenario) -> Emulation:
-    """Return the settings for a terminal's link, where the access profile may size the buffer."""
-    if scenario.access.queue_s is None:
-        return scenario.emulation
-    size = {"queue_s": scenario.access.queue_s, "queue_bytes": None, "queue_packets": None}
-    return scenario.emulation.model_copy(update=size)
+def link_queue(scenario: "Scenario") -> Queue:
+    """Return the queue of every link but a terminal's."""
+    keys = scenario.emulation
+    return Queue(keys.queue_discipline, keys.queue_s, keys.queue_bytes, keys.queue_packets, keys.mtu)
 
 
-def buffer_bytes(settings: Emulation, rate_mbps: Floats) -> Floats:
-    """Return the buffer size of links of these rates. A buffer given in packets holds full-size ones."""
-    if settings.queue_packets is not None:
-        return np.full_like(rate_mbps, settings.queue_packets * frame_bytes(settings))
-    if settings.queue_bytes is not None:
-        return np.full_like(rate_mbps, settings.queue_bytes)
-    return np.maximum(np.rint(rate_mbps * 125_000 * settings.queue_s), _LEAST_PACKETS * frame_bytes(settings))
-
-
-def gso_segments(settings: Emulation, buffers_bytes: Ints) -> Ints:
-    """Return how many TCP segments a GSO packet may hold on links with these buffers.
-
-    A GSO packet takes at most an eighth of the buffer, because a full buffer drops it whole. The number is a
-    power of two from 1 to 64, so that it seldom changes.
-    """
-    fitting = np.clip(buffers_bytes / (8 * frame_bytes(settings)), 1, 64)
-    return np.exp2(np.floor(np.log2(fitting))).astype(np.int64)
+def terminal_queue(scenario: "Scenario") -> Queue:
+    """Return the queue of a terminal's link, whose access profile may set the size and the discipline."""
+    queue = link_queue(scenario)
+    if scenario.access.queue_s is not None:
+        queue = queue._replace(size_s=scenario.access.queue_s, size_bytes=None, size_packets=None)
+    return queue._replace(discipline=scenario.access.queue_discipline or queue.discipline)

@@ -100,9 +100,9 @@ class ReplayedLink:
         recording = self.recording
         recorded = (recording.down, recording.up)[direction]
         time_s = recording.time_s
-        if recorded.chances_ms is not None:
-            return _from_opportunities(recorded.chances_ms)
-        if recording.down.chances_ms is not None or recording.up.chances_ms is not None:
+        if recorded.opportunities_ms is not None:
+            return _from_opportunities(recorded.opportunities_ms)
+        if recording.down.opportunities_ms is not None or recording.up.opportunities_ms is not None:
             return _RecordedDirection(np.zeros(1), np.full(1, np.nan), np.full(1, np.nan), np.zeros(1))
         rate_mbps, delay_ms = (
             _filled(values, len(time_s)) for values in (recorded.rate_mbps, recorded.delay_ms)

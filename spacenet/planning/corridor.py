@@ -41,7 +41,7 @@ def corridor(timeline: Timeline, progress: Progress = no_progress) -> Bools:
             inside[_paths_to_named(timeline, step, named)] = True
     for step, uses in _detours(timeline, changes | handovers) if len(world.flows) else ():
         inside |= uses > 0
-        progress("Finding the corridor", step + 1, len(timeline.routes))
+        progress("Choosing the live satellites", step + 1, len(timeline.routes))
         if inside[world.nodes.forwards].all():
             break
     return inside

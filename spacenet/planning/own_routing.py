@@ -69,7 +69,7 @@ class RoutingCode(UserCode):
         )
         raise self.error(when, f"it did not return within {self._limit_s:g} s.{place}{self._advice}")
 
-    def nonsense(self, when: str, problem: str, source: Any = None) -> InputError:
+    def bad_answer(self, when: str, problem: str, source: Any = None) -> InputError:
         """Return an error about a bad answer, at the line that defines `source` or else the plug-in."""
         source = source or self.target
         code = getattr(source, "__code__", None)
@@ -123,7 +123,7 @@ class NextHopFunction:
             try:
                 tables[destination] = self._checked(answer, destination, linked)
             except ValueError as problem:
-                raise self._code.nonsense(when, str(problem)) from None
+                raise self._code.bad_answer(when, str(problem)) from None
         return tables
 
     def _checked(self, answer: Any, destination: int, linked: set[tuple[int, ...]]) -> dict[int, Weights]:

@@ -9,14 +9,10 @@ from scipy.special import bdtr, bdtrc
 from spacenet.common.arrays import Floats
 from spacenet.emulation.measure.transfers import under_load
 from spacenet.results.measured import IperfSeconds, Probes
-from spacenet.results.probe_statistics import probe_statistics
 from spacenet.results.reading import Run
 
 _LONGEST_PAUSE_S = 1.5  # iperf.csv has a row a second, so a longer gap ends a transfer.
 _FALSE_ALARM_CHANCE = 0.001  # One sound run in a thousand is marked for its losses.
-
-
-ping_agreement = probe_statistics
 
 
 def is_loss_as_predicted(pings: Probes) -> bool:

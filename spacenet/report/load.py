@@ -9,7 +9,7 @@ import numpy as np
 
 from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.emulation.measure.transfers import planned_transfers, sender_and_receiver
-from spacenet.links.queues import buffer_bytes, terminal_queue
+from spacenet.links.queues import link_queue, terminal_queue
 from spacenet.results.measured import NO_SECONDS, IperfSeconds, LinkTraffic
 from spacenet.results.reading import FlowPaths, Run
 from spacenet.scenario.schema import Flow
@@ -81,11 +81,11 @@ def bottleneck_queues(run: Run, flow: Flow, paths: FlowPaths) -> tuple[LinkTraff
 def buffer_ms(run: Run, flow: Flow, rate_mbps: Floats) -> Floats:
     """Return how long a full buffer takes to empty. A terminal's flow uses the terminal's buffer."""
     scenario = run.world.scenario
-    settings = (
-        terminal_queue(scenario) if set(flow) & set(scenario.with_role("terminal")) else scenario.emulation
+    queue = (
+        terminal_queue(scenario) if set(flow) & set(scenario.with_role("terminal")) else link_queue(scenario)
     )
     rate_mbps = np.where(rate_mbps > 0, rate_mbps, np.nan)
-    return buffer_bytes(settings, rate_mbps) / (125 * rate_mbps)
+    return queue.buffer_bytes(rate_mbps) / (125 * rate_mbps)
 
 
 def drops_each_second(traffic: LinkTraffic) -> dict[str, Floats]:

@@ -55,7 +55,9 @@ class Distant:
     def __init__(self, stack, delay_ms):
         machine = stack.enter_context(chain("relay", 3)).machine
         direction = Direction(round(1000 * delay_ms), 10_000, 0, 10**7, 64)
-        machine.apply(dict.fromkeys(combinations(range(3), 2), LinkState(Phase.UP, (direction,) * 2)))
+        machine.dataplane().apply(
+            dict.fromkeys(combinations(range(3), 2), LinkState(Phase.UP, (direction,) * 2))
+        )
         for node in range(3):
             machine.set_routes(node, {peer: peer for peer in range(3) if peer != node})
         self.files = [machine.entry(node).namespace_files[0] for node in range(3)]

@@ -1,6 +1,6 @@
 """Measures real links with ping, iperf3, sockets and ip, and prints the findings as JSON.
 
-A script, so that it can run under QEMU where the host has no netem. Usage: link_trials.py SHAPER
+It is a script, so that it can run under QEMU where the host has no netem. Usage: link_trials.py SHAPER
 """
 
 import contextlib
@@ -18,32 +18,37 @@ from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
-from spacenet.emulation.control.programs import popen_on
 from spacenet.emulation.dataplane import trials
-from spacenet.emulation.dataplane.state import ControlTraffic, Direction, LinkSettings, LinkState, Phase
+from spacenet.emulation.dataplane.settings import LinkSettings
+from spacenet.emulation.dataplane.state import ControlTraffic, Direction, LinkState, Phase
 from spacenet.emulation.dataplane.tunnels import Tunnel, Tunnels
 from spacenet.emulation.kernel.namespaces import in_network, new_network
 from spacenet.emulation.machines.interface import MachineSettings
 from spacenet.emulation.machines.local.machine import LocalMachine
 from spacenet.emulation.nodes.spec import NodeSpec
+from spacenet.emulation.nodes.user_programs import popen_on
+from spacenet.links.queues import Queue
 
 PAYLOAD_BYTES = 1472
+NO_CONTROL_TRAFFIC = ControlTraffic()
 
 
 class Chain:
-    """Nodes n0, n1... in a row."""
+    """Joins the nodes n0, n1 and so on in a row."""
 
     def __init__(self, machine, count):
-        self.machine, self.nodes = machine, range(count)
+        self.machine = machine
+        self.dataplane = machine.dataplane()
+        self.nodes = range(count)
         self.links = list(pairwise(self.nodes))
 
     def set(
         self, phase=Phase.UP, delay_ms=20, rate_mbps=1.5, loss_share=0.0, buffer_bytes=18_750, links=None
     ):
         direction = Direction(delay_ms * 1000, rate_mbps, loss_share, buffer_bytes, 1)
-        self.machine.apply(dict.fromkeys(links or self.links, LinkState(phase, (direction,) * 2)))
+        self.dataplane.apply(dict.fromkeys(links or self.links, LinkState(phase, (direction,) * 2)))
         for node in self.nodes:
-            self.machine.set_routes(
+            self.dataplane.set_routes(
                 node, {to: node + (to > node) - (to < node) for to in self.nodes if to != node}
             )
 
@@ -54,8 +59,8 @@ class Chain:
         return self.start(0, command).communicate()[0]
 
     def counts(self, hop=(0, 1)):
-        found = self.machine.traffic(True).hops.get(hop)
-        return Counter(dataclasses.asdict(found) if found else {})
+        counts = self.dataplane.traffic(True).hops.get(hop)
+        return Counter(dataclasses.asdict(counts) if counts else {})
 
     def ping(self, options, midway=None):
         replies = []
@@ -69,7 +74,7 @@ class Chain:
 
     @contextlib.contextmanager
     def iperf(self, options):
-        """Yields the receiver's rate in each second."""
+        """Yield the receiver's rate in each second."""
         with self.start(self.nodes[-1], "iperf3 -s -1 -f k --forceflush") as server:
             next(line for line in server.stdout if "listening" in line)
             with self.start(0, f"iperf3 -c n{self.nodes[-1]} {options}") as client:
@@ -79,7 +84,7 @@ class Chain:
             server.kill()
 
     def datagrams(self, count, gap_s=0.0, midway=lambda: None, quiet_s=0.5):
-        """Sends numbered full-size datagrams. Returns the number and the time of each that arrives."""
+        """Send numbered full-size datagrams, and return the number and the time of each that arrives."""
         with self._socket(0) as sender, self._socket(self.nodes[-1]) as receiver:
             receiver.setsockopt(socket.SOL_SOCKET, 33, 2**24)  # SO_RCVBUFFORCE
             receiver.bind(("", 9))
@@ -121,13 +126,12 @@ def specs(count):
 
 
 @contextlib.contextmanager
-def chain(shaper, count=2, **settings):
+def chain(shaper, count=2, control_traffic=NO_CONTROL_TRAFFIC, **queue):
     nodes = specs(count)
+    settings = LinkSettings(Queue(**queue), control_traffic=control_traffic)
     with (
         tempfile.TemporaryDirectory() as folder,
-        contextlib.closing(
-            LocalMachine(MachineSettings(nodes, shaper, LinkSettings(**settings)), Path(folder))
-        ) as machine,
+        contextlib.closing(LocalMachine(MachineSettings(nodes, shaper, settings), Path(folder))) as machine,
     ):
         machine.start_nodes(range(count))
         yield Chain(machine, count)
@@ -141,47 +145,47 @@ def changes(link):
         link.ping("-c 1 -W 0.01")
 
     link.set(delay_ms=60)
-    found = {"delay_change": link.ping("-c 60 -i 0.02", lambda: link.set(delay_ms=20)), "mbps": []}
+    findings = {"delay_change": link.ping("-c 60 -i 0.02", lambda: link.set(delay_ms=20)), "mbps": []}
     with link.iperf("-t 6 -u -b 5M -l 1472") as seconds:
         for _, mbps in zip(range(6), seconds, strict=False):
-            found["mbps"].append(mbps)
-            if len(found["mbps"]) == 3:
+            findings["mbps"].append(mbps)
+            if len(findings["mbps"]) == 3:
                 link.set(rate_mbps=3.0)
     time.sleep(0.3)
     # At 10 kbit/s a datagram takes 1.2 s.
     link.set(rate_mbps=0.01, buffer_bytes=10**5)
-    found["after_a_fade"] = link.datagrams(6, midway=recover)
+    findings["after_a_fade"] = link.datagrams(6, midway=recover)
     link.set(buffer_bytes=10**6)
-    found["into_a_fade"] = link.datagrams(200, midway=lambda: link.set(rate_mbps=0.2, buffer_bytes=4542))
-    return found
+    findings["into_a_fade"] = link.datagrams(200, midway=lambda: link.set(rate_mbps=0.2, buffer_bytes=4542))
+    return findings
 
 
 def phases(link):
-    found = {}
+    findings = {}
     for phase in (Phase.SPARE, Phase.SILENT, Phase.DOWN, Phase.UP):
         link.counts()
         link.set(phase)
         flags = json.loads(link.output("ip -j link show to-n1"))[0]["flags"]
         replies = len(link.ping("-c 2 -i 0.01 -W 0.4"))
-        found[phase.name] = {
+        findings[phase.name] = {
             "carrier": "LOWER_UP" in flags,
             "replies": replies,
             "down": link.counts()["dropped_down"],
         }
-    link.machine.apply({link.links[0]: None})
+    link.dataplane.apply({link.links[0]: None})
     link.set()
-    return {"phases": found, "replies_when_remade": len(link.ping("-c 2 -i 0.01"))}
+    return {"phases": findings, "replies_when_remade": len(link.ping("-c 2 -i 0.01"))}
 
 
 def losses(link):
     link.set(delay_ms=1, loss_share=0.3)
-    found = {"replies_of_200": len(link.ping("-c 200 -i 0.004 -W 0.3"))}
+    findings = {"replies_of_200": len(link.ping("-c 200 -i 0.004 -W 0.3"))}
     link.counts()
-    return found | {"delivered_of_300": len(link.datagrams(300, 0.002)), "counts_of_300": link.counts()}
+    return findings | {"delivered_of_300": len(link.datagrams(300, 0.002)), "counts_of_300": link.counts()}
 
 
 def loaded_rtts_ms(path, slow_link, congestion):
-    """40 ms of delay there and back, and 100 ms of buffer."""
+    """Measure round trips beside TCP, with 40 ms of delay there and back, and 100 ms of buffer."""
     path.set(delay_ms=10, rate_mbps=20, buffer_bytes=250_000)
     path.set(delay_ms=10, rate_mbps=4, buffer_bytes=50_000, links=[slow_link])
     with path.iperf(f"-t 20 -C {congestion}") as seconds:
@@ -194,14 +198,14 @@ def loaded_rtts_ms(path, slow_link, congestion):
 
 
 def burst(shaper, **settings):
-    """Which of 40 datagrams, sent at once, get through a buffer of 10."""
+    """Return which of 40 datagrams, sent at once, get through a buffer of 10."""
     with chain(shaper, **settings) as link:
-        link.set(rate_mbps=0.1, buffer_bytes=15_140 * (1 if "buffer_packets" not in settings else 3))
+        link.set(rate_mbps=0.1, buffer_bytes=15_140 * (1 if "size_packets" not in settings else 3))
         return [number for number, _ in link.datagrams(40)]
 
 
 def fq_codel(shaper):
-    """Round trips beside a flood that would keep 500 ms in a FIFO."""
+    """Measure round trips beside a flood that would keep 500 ms in a FIFO."""
     try:
         trials.fq_codel()
     except OSError:
@@ -214,7 +218,7 @@ def fq_codel(shaper):
 
 
 def control_frames(shaper):
-    """Which of two frames that are not IP cross a spare link: one to the protocol's address, one not."""
+    """Return which of two non-IP frames cross a spare link. Only the first has the protocol's address."""
     receivers = [bytes.fromhex("09002b000005"), bytes.fromhex("09002b000004")]
     with chain(shaper, control_traffic=ControlTraffic((89,), (), (receivers[0].hex(":"),))) as link:
         # Every byte of the payload is also the number of the protocol.
@@ -223,15 +227,17 @@ def control_frames(shaper):
 
 
 def control_packets_in_ipv6(shaper):
-    """Which of two IPv6 packets cross a spare link, by their next header."""
+    """Return which of two IPv6 packets cross a spare link, by their next header."""
     with chain(shaper, control_traffic=ControlTraffic((89,), ipv6_protocols=(89,))) as link:
         header = bytes(12) + bytes.fromhex("86dd 60000000 0000")
-        arrived = link.frames_over_a_spare([header + bytes([one, 1]) + bytes([89]) * 32 for one in (17, 89)])
+        arrived = link.frames_over_a_spare(
+            [header + bytes([protocol, 1]) + bytes([89]) * 32 for protocol in (17, 89)]
+        )
         return [frame[20] for frame in arrived]
 
 
 def between_workers(shaper, is_tunnelled):
-    """Full-size round trips over a link of 20 ms between two machines' nodes, when up and when dark.
+    """Measure full-size round trips over a link of 20 ms between two machines' nodes, up and down.
 
     The tunnel is on a loopback with an MTU of 1,500, and is said to take 5 ms.
     """
@@ -241,50 +247,51 @@ def between_workers(shaper, is_tunnelled):
             subprocess.run(["ip", "link", "set", "lo", "up", "mtu", "1500"], check=True)
             tunnels = [stack.enter_context(contextlib.closing(Tunnels("127.0.0.1", 1500))) for _ in range(2)]
         machines = []
-        for node, own in enumerate(tunnels):
+        for node, tunnel_ends in enumerate(tunnels):
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            machines.append(LocalMachine(MachineSettings(specs(2), shaper), folder, own))
+            machines.append(LocalMachine(MachineSettings(specs(2), shaper), folder, tunnel_ends))
             stack.callback(machines[-1].close)
             machines[-1].start_nodes([node])
-            own.add({(0, 1): Tunnel(1, "127.0.0.1", tunnels[1 - node].port, 5000, node == 1)})
+            tunnel_ends.add({(0, 1): Tunnel(1, "127.0.0.1", tunnels[1 - node].port, 5000, node == 1)})
         if not is_tunnelled:
-            machines[1].networks.learn({0: machines[0].entry(0).namespace_files[0]})
-        found, link = {}, Chain(machines[0], 2)
+            machines[1].dataplane().attach_foreign({0: machines[0].entry(0).namespace_files[0]})
+        findings = {}
+        link = Chain(machines[0], 2)
         for phase in (Phase.UP, Phase.DOWN, None, Phase.UP):
             state = phase and LinkState(phase, (Direction(20_000, 10, 0, 10**5, 1),) * 2)
             for machine in machines if is_tunnelled else machines[1:]:
-                machine.apply({(0, 1): state})
+                machine.dataplane().apply({(0, 1): state})
             for node, machine in enumerate(machines if phase is Phase.UP else ()):
                 machine.set_routes(node, {1 - node: 1 - node})
             if phase:
                 rtts_ms = [rtt_ms for _, rtt_ms in link.ping("-c 5 -i 0.1 -W 0.3 -M do -s 1472")]
-                found[phase.name] = {
+                findings[phase.name] = {
                     "rtts_ms": rtts_ms,
                     "carrier": "LOWER_UP" in link.output("ip link show to-n1"),
                 }
-        return found
+        return findings
 
 
 def main(shaper):
     with chain(shaper) as link:
-        found = changes(link) | phases(link) | losses(link)
+        findings = changes(link) | phases(link) | losses(link)
     with chain(shaper, 3) as path:
-        found["cubic"] = [loaded_rtts_ms(path, link, "cubic") for link in path.links]
+        findings["cubic"] = [loaded_rtts_ms(path, link, "cubic") for link in path.links]
     with chain(shaper, 7) as path:
         path.set(delay_ms=1, rate_mbps=100, buffer_bytes=10**7)
-        found["order"] = [number for number, _ in path.datagrams(2000, 0.0002)]
+        findings["order"] = [number for number, _ in path.datagrams(2000, 0.0002)]
     with chain(shaper, mtu=9000) as link:
         link.set()
-        found["replies_by_size"] = [len(link.ping(f"-c 1 -W 1 -M do -s {size}")) for size in (8972, 8973)]
-    found["between_workers"] = [between_workers(shaper, is_tunnelled) for is_tunnelled in (False, True)]
-    found["control_frames"] = control_frames(shaper)
-    found["control_packets_in_ipv6"] = control_packets_in_ipv6(shaper)
-    found["bursts"] = [
+        findings["replies_by_size"] = [len(link.ping(f"-c 1 -W 1 -M do -s {size}")) for size in (8972, 8973)]
+    findings["between_workers"] = [between_workers(shaper, is_tunnelled) for is_tunnelled in (False, True)]
+    findings["control_frames"] = control_frames(shaper)
+    findings["control_packets_in_ipv6"] = control_packets_in_ipv6(shaper)
+    findings["bursts"] = [
         burst(shaper),
-        burst(shaper, buffer_packets=10),
+        burst(shaper, size_packets=10),
         burst(shaper, discipline="drop-front"),
     ]
-    print("FOUND", json.dumps({**found, "fq_codel": fq_codel(shaper)}))
+    print("FOUND", json.dumps({**findings, "fq_codel": fq_codel(shaper)}))
 
 
 if __name__ == "__main__":

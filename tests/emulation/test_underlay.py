@@ -3,27 +3,34 @@
 from types import SimpleNamespace
 
 from spacenet.emulation.dataplane.state import Direction, LinkState, Phase
-from spacenet.emulation.machines.workers.underlay import Member, Underlay, WorkerHandle
+from spacenet.emulation.machines.workers.handles import Member, WorkerHandle
+from spacenet.emulation.machines.workers.underlay import Underlay
 
 UNDERLAY_US = 2000
 
 
 class NotedTunnels:
-    """Stands in for the channel to a worker, and holds the tunnels that the worker has been told of."""
+    """Stands in for a worker's tunnels, and holds those that the worker has been told of."""
 
     def __init__(self):
         self.by_link = {}
 
-    def post(self, name, argument):
-        {"tunnels.add": self.by_link.update, "tunnels.forget": self.by_link.pop}[name](argument)
+    def add(self, tunnels):
+        self.by_link |= tunnels
+
+    def forget(self, link):
+        del self.by_link[link]
 
 
 def two_machines():
     sites = [SimpleNamespace(name=f"m{number}", address=f"127.0.0.{number}") for number in (1, 2)]
     shaping, far = (
-        WorkerHandle(number, Member(SimpleNamespace(site=site)), NotedTunnels())
+        WorkerHandle(number, Member(SimpleNamespace(site=site)), channel=None)
         for number, site in enumerate(sites)
     )
+    for worker in (shaping, far):
+        worker.tunnels = NotedTunnels()
+        worker.port = 0
     shaping.member.delays_us[far.member] = far.member.delays_us[shaping.member] = UNDERLAY_US
     return Underlay([shaping, far]), shaping, far
 
@@ -38,10 +45,10 @@ def test_a_removed_link_is_forgotten_and_gets_a_new_tunnel_when_it_returns_but_c
     for _ in range(3):
         underlay.cross((3, 70), up(5000), shaping, far)
         underlay.cross((3, 70), up(5001), shaping, far)
-        assert shaping.channel.by_link[3, 70].vni == far.channel.by_link[3, 70].vni
-        vnis.add(far.channel.by_link[3, 70].vni)
+        assert shaping.tunnels.by_link[3, 70].vni == far.tunnels.by_link[3, 70].vni
+        vnis.add(far.tunnels.by_link[3, 70].vni)
         underlay.cross((3, 70), None, shaping, far)
-        assert shaping.channel.by_link == far.channel.by_link == {}
+        assert shaping.tunnels.by_link == far.tunnels.by_link == {}
     underlay.cross((3, 71), up(5000), shaping, far)
     assert len(vnis) == 3
     assert shaping.member.tunnels == far.member.tunnels == 2

@@ -70,14 +70,14 @@ class TestChangesSentAhead:
         return "to-n1" in subprocess.check_output(argv, text=True)
 
     def test_they_are_made_at_their_time_with_no_further_word(self, pool):
-        pool.prepare([{(0, 1): self.UP}, {}], due_s := time.monotonic() + 0.5)
+        pool.dataplane().prepare([{(0, 1): self.UP}, {}], due_s := time.monotonic() + 0.5)
         eventually(lambda: self.has_link(pool))
         assert time.monotonic() >= due_s
-        assert not pool.withdraw()
+        assert not pool.dataplane().withdraw()
 
     def test_they_are_not_made_once_withdrawn(self, pool):
-        pool.prepare([{(0, 1): self.UP}, {}], time.monotonic() + 1)
-        assert pool.withdraw()
+        pool.dataplane().prepare([{(0, 1): self.UP}, {}], time.monotonic() + 1)
+        assert pool.dataplane().withdraw()
         time.sleep(1.2)
         assert not self.has_link(pool)
 

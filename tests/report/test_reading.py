@@ -5,8 +5,9 @@ import pytest
 
 from spacenet.errors import InputError
 from spacenet.planning.timeline import make_timeline
-from spacenet.report.agreement import ping_agreement, reached_s
+from spacenet.report.agreement import reached_s
 from spacenet.report.page.verdict import cautions
+from spacenet.results.probe_statistics import probe_statistics
 from spacenet.results.reading import Run
 from spacenet.results.records import NotPlannedYet
 from spacenet.scenario.loading import load_scenario
@@ -47,7 +48,7 @@ def test_a_killed_run_keeps_every_whole_row(plan_copy):
     run = Run(plan_copy)
     assert run.pings[FLOW].time_s.tolist() == [0.1, *(5 * step + 0.5 for step in range(20))]
     assert reached_s(run) == 95.5
-    assert (ping_agreement(run.pings[FLOW]).lost, run.summary["complete"]) == (2, False)
+    assert (probe_statistics(run.pings[FLOW]).lost, run.summary["complete"]) == (2, False)
 
 
 def test_a_run_killed_before_its_first_result_opens(measured):

@@ -11,25 +11,25 @@ from spacenet.errors import InputError, RunError
 
 
 class LiveRun:
-    """The run in a folder, or the only live one, as another process reaches it."""
+    """Reaches the run in a folder, or the only live run, from another process."""
 
     def __init__(self, run_folder: Path | None) -> None:
-        everything = [entry for entry in registry.entries() if not entry.is_worker]
-        live = [entry for entry in everything if entry.is_live]
+        controllers = [entry for entry in registry.entries() if not entry.is_worker]
+        live = [entry for entry in controllers if entry.is_live]
         wanted = [entry for entry in live if run_folder is None or entry.run_folder == run_folder.resolve()]
         listed = ", ".join(str(entry.run_folder) for entry in live)
         if len(wanted) > 1:
             raise InputError(f"{len(live)} runs are live. Choose one with --run DIR: {listed}")
         if not wanted:
             hint = f"Live runs: {listed}" if live else "Start one with `sudo spacenet emulate SCENARIO`."
-            if len(live) < len(everything):
+            if len(live) < len(controllers):
                 hint += " A killed run left files behind: `sudo spacenet clean` removes them."
             raise InputError(f"No run is live{f' in {run_folder}' if run_folder else ''}. {hint}")
         self._entry = wanted[0]
         self.run_folder = self._entry.run_folder
 
     def stop(self) -> None:
-        """Returns once the run has taken its network down and finished its folder."""
+        """Stop the run, and return once it has taken its network down and finished its folder."""
         self.ask("stop")
         while any(entry.is_live and entry.path == self._entry.path for entry in registry.entries()):
             time.sleep(0.05)

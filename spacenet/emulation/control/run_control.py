@@ -1,14 +1,16 @@
 """What a user can do to a network while it moves: look at it, work on its nodes, and break it."""
 
 import math
+import threading
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.control.programs import UserPrograms
 from spacenet.emulation.controller import Controller
 from spacenet.emulation.measure.measurements import Measurements
 from spacenet.emulation.nodes.spec import NodeEntry
+from spacenet.emulation.nodes.user_programs import UserPrograms
 from spacenet.emulation.routing.router import forwarding_path
 from spacenet.emulation.scheduler import Path
 from spacenet.errors import InputError, RunError
@@ -19,49 +21,81 @@ from spacenet.planning.routes import STATUSES
 
 
 class RunControl:
-    """The operations on a live run, behind the Python interface, the prompt and the control socket."""
+    """Carries out the requests of the Python interface, the prompt and the control socket."""
 
     def __init__(self, context: RunContext, controller: Controller, measurements: Measurements) -> None:
-        self._context, self._controller, self._measurements = context, controller, measurements
+        self._context = context
+        self._controller = controller
+        self._measurements = measurements
         self._nodes = context.world.nodes
         self.specs = context.selection.specs
         self.programs = UserPrograms()
+        self._faults_of_stopped: dict[int, Fault] = {}
+        """A stopped node counts as failed, so that the routes, the prediction and the events all follow."""
+        self._stopping_or_starting = threading.Lock()
 
     def entry(self, node: str) -> NodeEntry:
         self._measurements.has_user_programs = True
         return self._context.machine.entry(self.node(node))
 
     def node(self, name: str) -> int:
+        """Return the index of the running node that has this name or catalogue number."""
         return self._live(self._nodes.find(name))
 
     def fail(self, target: str, for_s: float | None = None, silent: bool = False) -> dict[str, Any]:
-        found = self._target(target)
+        failing = self._target(target)
         if for_s is not None and not for_s > 0:
             raise InputError("A fault must last longer than no time at all.")
 
         def add(faults: tuple[Fault, ...], now_s: float) -> tuple[Fault, ...]:
-            if found in self._controller.network.failed:
+            if failing in self._controller.network.failed:
                 raise InputError(f"{target} has failed already. Restore it first.")
-            return (*faults, Fault(found, now_s, now_s + (for_s or math.inf), silent))
+            return (*faults, Fault(failing, now_s, now_s + (for_s or math.inf), silent))
 
-        return {"target": self._nodes.label(found), "time_s": self._controller.change_faults(add)}
+        return {"target": self._nodes.label(failing), "time_s": self._controller.change_faults(add)}
 
     def restore(self, target: str) -> dict[str, Any]:
-        found = self._target(target)
+        restored = self._target(target)
 
         def end(faults: tuple[Fault, ...], now_s: float) -> tuple[Fault, ...]:
             failed = self._controller.network.failed
-            if found not in failed:
+            if restored not in failed:
                 listed = ", ".join(sorted(map(self._nodes.label, failed))) or "nothing"
                 raise InputError(f"{target} has not failed. Failed now: {listed}.")
-            ending = [one for one in faults if one.target == found and one.start_s < now_s < one.end_s]
-            return tuple(replace(one, end_s=now_s) if one in ending else one for one in faults)
+            ending = [
+                fault for fault in faults if fault.target == restored and fault.start_s < now_s < fault.end_s
+            ]
+            return _ended(faults, ending, now_s)
 
-        return {"target": self._nodes.label(found), "time_s": self._controller.change_faults(end)}
+        return {"target": self._nodes.label(restored), "time_s": self._controller.change_faults(end)}
+
+    def stop_node(self, name: str) -> None:
+        """Stop a satellite: its links and its programs end, and its namespaces and files are removed."""
+        with self._stopping_or_starting:
+            node = self.node(name)
+            if self._nodes.is_station(node):
+                raise InputError(f"{name} is a station, where the measurements run. Fail it instead.")
+
+            def add(faults: tuple[Fault, ...], now_s: float) -> tuple[Fault, ...]:
+                self._faults_of_stopped[node] = Fault((node,), now_s, math.inf, False)
+                return (*faults, self._faults_of_stopped[node])
+
+            self._controller.stop_node(node, add)
+
+    def start_node(self, name: str) -> None:
+        """Start a stopped satellite afresh, with its routing daemons and the links that the plan gives it."""
+        with self._stopping_or_starting:
+            self._require_running()
+            node = self._nodes.find(name)
+            if node not in self._faults_of_stopped:
+                raise InputError(f"{name} has not been stopped, so it cannot be started.")
+            fault = self._faults_of_stopped.pop(node)
+            self._controller.start_node(node, lambda faults, now_s: _ended(faults, [fault], now_s))
 
     def progress(self) -> dict[str, Any]:
-        """The part of the status that asks nothing of the nodes."""
-        network, world = self._controller.network, self._context.world
+        """Return the part of the status that asks nothing of the nodes."""
+        network = self._controller.network
+        world = self._context.world
         return {
             "time_s": round(min(self._context.clock.now_s(), world.scenario.duration_s), 3),
             "duration_s": world.scenario.duration_s,
@@ -72,17 +106,19 @@ class RunControl:
         }
 
     def status(self, everywhere: bool = True) -> dict[str, Any]:
-        """Neighbours of every live node, or only of those on the flows' paths."""
+        """Return the whole status, with the neighbours of every node or only of those on the flows' paths."""
         self._require_running()
-        status, labels = self.progress(), self._nodes.labels
+        status = self.progress()
+        labels = self._nodes.labels
         for flow, (source, destination) in zip(
             status["flows"], self._context.world.flows.tolist(), strict=True
         ):
-            flow["forwarding_path"] = self._numbers(
-                forwarding_path(self._context.machine, source, destination)
+            flow["forwarding_path"] = self._labels_between(
+                forwarding_path(self._context.dataplane, source, destination)
             )
         on_paths = dict.fromkeys(node for path in self._controller.network.paths for node in path)
-        status["traffic"], status["drops"] = self._measurements.traffic.latest, self._measurements.drops()
+        status["traffic"] = self._measurements.traffic.latest
+        status["drops"] = self._measurements.drops()
         status["protocol"] = self._controller.router.protocol
         status["nodes"] = {
             labels[node]: {
@@ -98,11 +134,12 @@ class RunControl:
                 for peer, state in sorted(self._controller.router.neighbours(node).items())
             }
             for node in (self.specs if everywhere else on_paths)
+            if node not in self._context.stopped_nodes
         }
         return status
 
     def links(self) -> list[tuple[str, str, str, float, float]]:
-        """Both host names, the phase, the delay in milliseconds and the rate in Mbit/s."""
+        """Return each link's two host names, its phase, its delay in ms and its rate in Mbit/s."""
         names = self._nodes.host_names
         return [
             (
@@ -110,13 +147,14 @@ class RunControl:
                 names[b],
                 state.phase.name.lower(),
                 state.directions[0].delay_us / 1000,
-                min(one.rate_mbps for one in state.directions),
+                min(direction.rate_mbps for direction in state.directions),
             )
             for (a, b), state in sorted(self._controller.network.links.items())
         ]
 
     def _flow(self, flow: int) -> dict[str, Any]:
-        network, measurements = self._controller.network, self._measurements
+        network = self._controller.network
+        measurements = self._measurements
         source, destination = self._context.world.scenario.flow_pairs[flow]
         rates = [run.last_mbps for run in measurements.transfers if run.transfer.flow == flow]
         rtt_ms = 2 * float(network.routes.one_way_ms[flow])
@@ -126,14 +164,14 @@ class RunControl:
             "source": source,
             "destination": destination,
             "status": STATUSES[network.routes.status[flow]],
-            "path": self._numbers(network.paths[flow]),
+            "path": self._labels_between(network.paths[flow]),
             "predicted_rtt_ms": None if math.isnan(rtt_ms) else rtt_ms,
             "rtt_ms": measurements.prober.last_rtt_ms[flow] if measurements.prober else None,
             "mbps": next((mbps for mbps in rates if mbps is not None), None),
         }
 
-    def _numbers(self, path: Path) -> list[int | str]:
-        """Of the satellites. A gateway or a relay on the way has its host name."""
+    def _labels_between(self, path: Path) -> list[int | str]:
+        """Return the catalogue numbers of a path's satellites, and the host names of stations on the way."""
         nodes = self._nodes
         passed = [node for node in path if node in path[1:-1] or not nodes.is_station(node)]
         return [
@@ -149,14 +187,21 @@ class RunControl:
     def _live(self, node: int) -> int:
         self._require_running()
         if node not in self.specs:
-            label, name = self._nodes.labels[node], self._nodes.name(node)
+            label = self._nodes.labels[node]
+            name = self._nodes.name(node)
             raise InputError(
                 f"{name if name == label else f'{name} ({label})'} is outside the corridor, so this run "
                 f"has no host for it. Start the run with --set 'emulation.include=[{label}]', or with "
                 "--set emulation.nodes=all."
             )
+        if node in self._context.stopped_nodes:
+            raise InputError(f"{self._nodes.labels[node]} is stopped. Start it first.")
         return node
 
     def _require_running(self) -> None:
         if self._context.clock.halted:
             raise RunError("The run has ended. For more time, raise its `duration`.")
+
+
+def _ended(faults: tuple[Fault, ...], ending: Collection[Fault], now_s: float) -> tuple[Fault, ...]:
+    return tuple(replace(fault, end_s=now_s) if fault in ending else fault for fault in faults)

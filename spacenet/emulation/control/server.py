@@ -1,24 +1,38 @@
-"""A live run's control socket. One JSON request and one JSON reply for each connection."""
+"""A live run's control socket. Each connection carries one JSON request and one JSON reply."""
 
 import contextlib
 import json
 import socket
 import threading
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from spacenet.errors import SpaceNetError
+from spacenet.errors import SpaceNetError, error_text
 
 _PATIENCE_S = 5.0
+_MOST_REQUEST_BYTES = 65536
+_RETRY_ACCEPT_S = 0.1
 
 
 class ControlServer:
     """Answers the verbs of a second terminal, in a thread of its own."""
 
-    def __init__(self, path: Path, verbs: Mapping[str, Callable[..., Any]]) -> None:
-        """`path` must be in a folder that only root can enter."""
+    def __init__(
+        self,
+        path: Path,
+        verbs: Mapping[str, Callable[..., Any]],
+        on_error: Callable[[str, Exception], None],
+    ) -> None:
+        """`path` must be in a folder that only root can enter.
+
+        `on_error` is given the verb and the error whenever a verb fails in a way that we did not foresee.
+        The client hears of the error too, and the server goes on.
+        """
         self._verbs = verbs
+        self._on_error = on_error
+        self._is_closing = False
         self._listener = socket.socket(socket.AF_UNIX)
         self._listener.bind(str(path))
         path.chmod(0o600)
@@ -27,6 +41,7 @@ class ControlServer:
         self._thread.start()
 
     def close(self) -> None:
+        self._is_closing = True
         self._listener.shutdown(socket.SHUT_RDWR)
         self._thread.join()
         self._listener.close()
@@ -35,18 +50,36 @@ class ControlServer:
         while True:
             try:
                 connection, _ = self._listener.accept()
-            except OSError:
-                return
-            # A client that stalls, hangs up or talks nonsense costs the run nothing.
-            with connection, contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+            except OSError as error:
+                if self._is_closing:
+                    return
+                # The process may have run out of open files for a moment.
+                self._on_error("a connection", error)
+                time.sleep(_RETRY_ACCEPT_S)
+                continue
+            # A client that stalls or hangs up costs the run nothing. `_reply_to` raises no OSError.
+            with connection, connection.makefile("rb") as stream, contextlib.suppress(OSError):
                 connection.settimeout(_PATIENCE_S)
-                self._answer(connection)
+                connection.sendall(self._reply_to(stream.readline(_MOST_REQUEST_BYTES)).encode())
 
-    def _answer(self, connection: socket.socket) -> None:
-        with connection.makefile("rb") as stream:
-            request = json.loads(stream.readline(65536))
+    def _reply_to(self, line: bytes) -> str:
         try:
-            reply = {"result": self._verbs[request["verb"]](**request["arguments"])}
+            request = json.loads(line)
+            verb = request["verb"]
+            answer = self._verbs[verb]
+            arguments = dict(request["arguments"])
+        except (ValueError, KeyError, TypeError, RecursionError):
+            advice = "The run does not understand this request. Use the `spacenet` that started the run."
+            return _error_reply("InputError", advice)
+        try:
+            return json.dumps({"result": answer(**arguments)})
         except SpaceNetError as error:
-            reply = {"error": str(error), "kind": type(error).__name__}
-        connection.sendall(json.dumps(reply).encode())
+            return _error_reply(type(error).__name__, str(error))
+        except Exception as error:
+            self._on_error(verb, error)
+            advice = "The run's logs/controller.log has the details."
+            return _error_reply("RunError", f"The run could not do `{verb}`: {error_text(error)}. {advice}")
+
+
+def _error_reply(kind: str, message: str) -> str:
+    return json.dumps({"error": message, "kind": kind})

@@ -9,19 +9,17 @@ import contextlib
 import heapq
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import count
-from pathlib import Path
 
 from spacenet.emulation.dataplane.medium import End
-from spacenet.emulation.kernel.namespaces import in_network
 from spacenet.emulation.kernel.netlink import Message
 from spacenet.emulation.kernel.priority import put_thread_first
+from spacenet.emulation.kernel.statistics import has_unread_device_news
 
 _FIRST_LOOK_S = 0.002
 _PATIENCE_S = 3.0
 """The wait ends then, in case a listener never reads. A planned link is made 4 s before its lifetime."""
-_NETLINK_ROUTE, _LINK_GROUP = "0", 1
 
 
 class AddressSetter:
@@ -32,6 +30,8 @@ class AddressSetter:
         """This is a heap of: the time of the next look, a tie-breaker, the wait's start, and the request."""
         self._order = count()
         self._changed = threading.Condition()
+        self._node_in_hand: int | None = None
+        """The thread has taken a request of this node off the heap, and is working on it."""
         self._is_closed = False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -42,15 +42,22 @@ class AddressSetter:
         Only an urgent request is looked at in the caller's thread. In a large run even a look takes
         milliseconds, as the kernel goes through the sockets of all nodes.
         """
-        if is_urgent and not _has_unread_notifications(end):
+        if is_urgent and not has_unread_device_news(end.namespace):
             end.netlink.send(*messages)
         else:
             self._look_again(time.monotonic(), end, messages)
 
+    def cancel(self, nodes: Collection[int]) -> None:
+        """Drop the requests of nodes that are about to stop, whose descriptors may then be used again."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._node_in_hand not in nodes)
+            self._waiting = [request for request in self._waiting if request[3].node not in nodes]
+            heapq.heapify(self._waiting)
+
     def close(self) -> None:
         with self._changed:
             self._is_closed = True
-            self._changed.notify()
+            self._changed.notify_all()
         self._thread.join()
 
     def _look_again(self, since_s: float, end: End, messages: Sequence[Message]) -> None:
@@ -58,7 +65,7 @@ class AddressSetter:
         due_s = now_s + max(_FIRST_LOOK_S, (now_s - since_s) / 2)
         with self._changed:
             heapq.heappush(self._waiting, (due_s, next(self._order), since_s, end, messages))
-            self._changed.notify()
+            self._changed.notify_all()
 
     def _run(self) -> None:
         put_thread_first()
@@ -69,23 +76,20 @@ class AddressSetter:
                 if self._is_closed:
                     return
                 _, _, since_s, end, messages = heapq.heappop(self._waiting)
-            if time.monotonic() - since_s < _PATIENCE_S and _has_unread_notifications(end):
-                self._look_again(since_s, end, messages)
-            else:
-                with contextlib.suppress(OSError):  # The link has gone.
-                    end.netlink.send(*messages)
+                self._node_in_hand = end.node
+            try:
+                self._look(since_s, end, messages)
+            finally:
+                with self._changed:
+                    self._node_in_hand = None
+                    self._changed.notify_all()
+
+    def _look(self, since_s: float, end: End, messages: Sequence[Message]) -> None:
+        if time.monotonic() - since_s < _PATIENCE_S and has_unread_device_news(end.namespace):
+            self._look_again(since_s, end, messages)
+        else:
+            with contextlib.suppress(OSError):  # The link has gone.
+                end.netlink.send(*messages)
 
     def _wait_s(self) -> float | None:
         return max(0.0, self._waiting[0][0] - time.monotonic()) if self._waiting else None
-
-
-def _has_unread_notifications(end: End) -> bool:
-    """Return whether any netlink socket in the node that listens for changes of devices has unread data."""
-    with in_network(end.namespace):
-        sockets = [
-            line.split() for line in Path("/proc/thread-self/net/netlink").read_text().splitlines()[1:]
-        ]
-    return any(
-        family == _NETLINK_ROUTE and int(groups, 16) & _LINK_GROUP and int(unread_bytes)
-        for _, family, _, groups, unread_bytes, *_ in sockets
-    )

@@ -10,23 +10,23 @@ from spacenet.emulation.dataplane.state import Hop
 
 @dataclass
 class HopCounts:
-    """What one direction of a link did with data in some time. A routing protocol's packets are left out."""
+    """Counts what one direction of a link did with data in an interval. Control traffic is left out."""
 
     rate_mbps: float
     backlog_bytes: int = 0
-    """As is the rate, this is at the end of that time."""
+    """The backlog and the rate are those at the end of the interval."""
     sent_bytes: int = 0
     sent_packets: int = 0
     dropped_queue: int = 0
     dropped_random: int = 0
-    """These are among the packets sent."""
+    """Packets that are lost at random also count as sent."""
     dropped_down: int = 0
     dropped_emulator: int = 0
-    """For want of CPU. No real network would have lost them."""
+    """These were dropped for want of CPU. No real network would have lost them."""
 
-    def plus(self, other: "HopCounts") -> "HopCounts":
-        mine, others = astuple(self)[1:], astuple(other)[1:]
-        return HopCounts(other.rate_mbps, *map(operator.add, mine, others))
+    def plus(self, later: "HopCounts") -> "HopCounts":
+        """Return the sums of the counts, with the later rate."""
+        return HopCounts(later.rate_mbps, *map(operator.add, astuple(self)[1:], astuple(later)[1:]))
 
 
 def add_counts(total: dict[Hop, HopCounts], more: Mapping[Hop, HopCounts]) -> None:
@@ -35,9 +35,9 @@ def add_counts(total: dict[Hop, HopCounts], more: Mapping[Hop, HopCounts]) -> No
 
 
 class TrafficCounts(NamedTuple):
-    """Where data went and where it was dropped."""
+    """Says where data went and where it was dropped."""
 
     hops: dict[Hop, HopCounts]
-    """Only those that sent, held or dropped any."""
+    """This has only the hops that sent, held or dropped any data."""
     no_route: int
-    """Packets that nodes dropped because they had no route, or had gone round a loop."""
+    """Nodes dropped this many packets that had no route, or had gone round a loop."""

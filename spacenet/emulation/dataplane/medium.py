@@ -7,9 +7,9 @@ local sender back and the buffer would never fill.
 
 from typing import NamedTuple, Protocol
 
-from spacenet.common.rates import ETHERNET_HEADER_BYTES
 from spacenet.emulation.dataplane.counters import HopCounts
-from spacenet.emulation.dataplane.state import Direction, Hop, LinkSettings, Phase
+from spacenet.emulation.dataplane.settings import LinkSettings
+from spacenet.emulation.dataplane.state import Direction, Hop, Phase
 from spacenet.emulation.kernel.netlink import Netlink
 
 
@@ -45,7 +45,7 @@ class Medium(Protocol):
 class Shaper(Protocol):
     """Makes the media of a machine's links."""
 
-    takes_bundles: bool
+    takes_gso_packets: bool
     """This is false if the shaper's buffers would count a GSO packet of many TCP segments as one packet."""
     has_discipline: bool
     """This is false if the shaper cannot queue as the settings ask, so a qdisc on the node's device must."""
@@ -64,4 +64,4 @@ class Shaper(Protocol):
 
 def buffer_packets(settings: LinkSettings, direction: Direction) -> int:
     """Return how many full-size packets the buffer holds, for a qdisc that cannot count bytes."""
-    return settings.buffer_packets or direction.buffer_bytes // (settings.mtu + ETHERNET_HEADER_BYTES)
+    return settings.queue.size_packets or direction.buffer_bytes // settings.queue.frame_bytes

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
-from spacenet.common.rates import ETHERNET_HEADER_BYTES
 from spacenet.emulation.dataplane.counters import HopCounts
 from spacenet.emulation.dataplane.medium import End, Medium, buffer_packets
-from spacenet.emulation.dataplane.state import Direction, Hop, LinkSettings, Phase
+from spacenet.emulation.dataplane.settings import LinkSettings
+from spacenet.emulation.dataplane.state import Direction, Hop, Phase
 from spacenet.emulation.kernel import iproute, namespaces, tc
 from spacenet.emulation.kernel.netlink import CREATE, Message, Netlink
-from spacenet.emulation.nodes.hosts import silence_ipv6
+from spacenet.emulation.kernel.sysctls import silence_ipv6
 
 # This is above any device index in a node. The kernel announces a veth's carrier at once only if the indices
 # of its ends differ.
@@ -60,9 +60,11 @@ class NetemShaper:
 
     def __init__(self, settings: LinkSettings) -> None:
         self._settings = settings
-        fifo = "pfifo" if settings.buffer_packets else "bfifo"
-        self._kind = {"drop-front": "pfifo_head_drop", "fq_codel": "fq_codel"}.get(settings.discipline, fifo)
-        self.takes_bundles = self._kind == "bfifo"
+        fifo = "pfifo" if settings.queue.size_packets else "bfifo"
+        self._kind = {"drop-front": "pfifo_head_drop", "fq_codel": "fq_codel"}.get(
+            settings.queue.discipline, fifo
+        )
+        self.takes_gso_packets = self._kind == "bfifo"
         with contextlib.ExitStack() as stack:
             self._namespace = namespaces.new_network(silence_ipv6)
             stack.callback(os.close, self._namespace)
@@ -171,7 +173,7 @@ class NetemShaper:
         """Return the rate, the burst and the queue's limit that a direction's tbf should have."""
         if not is_limited:
             return _UNLIMITED_MBPS, _MOST_BURST_BYTES, 2**20
-        frame_bytes = self._settings.mtu + ETHERNET_HEADER_BYTES
+        frame_bytes = self._settings.queue.frame_bytes
         wanted_bytes = min(_MOST_BURST_BYTES, frame_bytes + round(direction.rate_mbps * 125_000 * tc.BURST_S))
         # Shrinking the burst empties the queue, so the burst follows the rate down only by halves.
         burst_bytes = pipe.tbf[1] if wanted_bytes <= pipe.tbf[1] < 2 * wanted_bytes else wanted_bytes

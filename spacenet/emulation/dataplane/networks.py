@@ -1,65 +1,66 @@
-"""The network namespaces that a worker makes links in: its own nodes', and those of other workers' nodes."""
+"""The network namespaces that a worker makes links in: those of its own nodes, and of other workers'."""
 
 import os
 import time
 from collections import Counter
 from collections.abc import Mapping
 
-from spacenet.emulation.kernel.netlink import Netlink
+from spacenet.emulation.nodes.network import NodeNetwork
 from spacenet.emulation.nodes.spec import NodeSpec
 
 _KEPT_S = 10.0
-"""After its last link has gone, so that nothing that was put off can still use its descriptors."""
-
-
-class NodeNetwork:
-    """A node's network namespace, and a netlink socket in it."""
-
-    def __init__(self, spec: NodeSpec, descriptor: int) -> None:
-        self.spec, self.descriptor = spec, descriptor
-        self.netlink = Netlink(descriptor)
-
-    def close(self) -> None:
-        self.netlink.close()
-        os.close(self.descriptor)
+"""A namespace stays open this long after its last link, so that work that was put off can still use it."""
 
 
 class Networks:
-    """By node. Another worker's is open only while it has links of ours, for the limit on open files."""
+    """Holds the namespaces by node.
+
+    To stay within the limit on open files, that of another worker's node is open only while this worker has
+    a link to it.
+    """
 
     def __init__(self, specs: Mapping[int, NodeSpec]) -> None:
         self.specs = specs
         self.open: dict[int, NodeNetwork] = {}
-        self._files: dict[int, str] = {}
-        self._links = Counter[int]()
-        self._unused_s: dict[int, float] = {}
+        self._foreign_files: dict[int, str] = {}
+        self._link_counts = Counter[int]()
+        self._unused_since_s: dict[int, float] = {}
 
     def learn(self, files: Mapping[int, str]) -> None:
-        """The namespaces of the nodes that other workers have on this kernel."""
-        self._files |= files
+        """Note the namespace files of nodes that other workers have started on this kernel."""
+        self._foreign_files |= files
+
+    def forget(self, node: int) -> None:
+        """Let go of a node that has no links and is about to stop."""
+        network = self.open.pop(node, None)
+        self._unused_since_s.pop(node, None)
+        if self._foreign_files.pop(node, None) and network:
+            network.close()
 
     def acquire(self, node: int) -> NodeNetwork | None:
-        """For one more link. None for a node on another machine."""
-        if node in self._files:
+        """Return the node's network for one more link, or None if the node is not on this machine."""
+        if node in self._foreign_files:
             if node not in self.open:
-                self.open[node] = NodeNetwork(self.specs[node], os.open(self._files[node], os.O_RDONLY))
-            self._links[node] += 1
-            self._unused_s.pop(node, None)
+                descriptor = os.open(self._foreign_files[node], os.O_RDONLY)
+                self.open[node] = NodeNetwork(self.specs[node], descriptor)
+            self._link_counts[node] += 1
+            self._unused_since_s.pop(node, None)
         return self.open.get(node)
 
     def release(self, node: int) -> None:
-        if node in self._files:
-            self._links[node] -= 1
-            if not self._links[node]:
-                self._unused_s[node] = time.monotonic()
+        """Note that one of the node's links has gone."""
+        if node in self._foreign_files:
+            self._link_counts[node] -= 1
+            if not self._link_counts[node]:
+                self._unused_since_s[node] = time.monotonic()
 
     def close_unused(self) -> None:
-        for node in [
-            node for node, since_s in self._unused_s.items() if since_s < time.monotonic() - _KEPT_S
-        ]:
-            del self._unused_s[node]
+        expired_s = time.monotonic() - _KEPT_S
+        for node in [node for node, since_s in self._unused_since_s.items() if since_s < expired_s]:
+            del self._unused_since_s[node]
             self.open.pop(node).close()
 
     def close(self) -> None:
-        for node in self._files.keys() & self.open.keys():
+        """Close the namespaces of other workers' nodes. This worker's nodes close their own."""
+        for node in self._foreign_files.keys() & self.open.keys():
             self.open.pop(node).close()

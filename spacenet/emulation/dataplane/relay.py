@@ -1,12 +1,11 @@
 """Shapes links in user space, for kernels without netem, with TAP devices and a process that joins them."""
 
 import contextlib
-import fcntl
+import json
 import marshal
 import mmap
 import os
 import socket
-import struct
 import subprocess
 import sys
 import threading
@@ -14,20 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from spacenet.common.rates import ETHERNET_HEADER_BYTES
 from spacenet.emulation.dataplane import relay_process as layout
 from spacenet.emulation.dataplane.counters import HopCounts
 from spacenet.emulation.dataplane.medium import End, Medium
-from spacenet.emulation.dataplane.state import Direction, Hop, LinkSettings, Phase, Spans
+from spacenet.emulation.dataplane.settings import LinkSettings
+from spacenet.emulation.dataplane.state import Direction, Hop, Phase, Spans
 from spacenet.emulation.kernel import iproute
-from spacenet.emulation.kernel.namespaces import PidNamespace, in_network
+from spacenet.emulation.kernel.namespaces import PidNamespace
 from spacenet.emulation.kernel.netlink import Netlink
+from spacenet.emulation.kernel.tap import open_tap
 from spacenet.errors import RunError
-
-_TUNSETIFF, _TUNSETPERSIST, _TUNSETOFFLOAD, _TUNSETIFINDEX = 0x400454CA, 0x400454CB, 0x400454D0, 0x400454DA
-_IFF_TAP, _IFF_NO_PI, _IFF_VNET_HDR = 0x2, 0x1000, 0x4000
-_OFFLOAD_CHECKSUM, _OFFLOAD_TSO4, _OFFLOAD_TSO6, _OFFLOAD_TSO_ECN = 0x1, 0x2, 0x4, 0x8
-_OFFLOAD_UDP = 0x20 | 0x40
 
 # glibc would otherwise hand memory back and fault it in again around every 64 kB frame.
 _ENVIRONMENT = {"MALLOC_TRIM_THRESHOLD_": str(2**26), "MALLOC_TOP_PAD_": str(2**22)}
@@ -45,29 +40,18 @@ _NOTABLE_CHANGE = 0.1
 class RelayShaper:
     """Starts the relay, hands it the links, and reads its counters."""
 
-    takes_bundles = True
+    takes_gso_packets = True
 
     def __init__(self, pid_namespace: PidNamespace, settings: LinkSettings) -> None:
-        self.has_discipline = settings.discipline != "fq_codel"
-        self._terminals = terminals = settings.terminals
-        self._terminal_buffer = (
-            (terminals.discipline or settings.discipline) == "drop-front",
-            0 if terminals.counts_bytes else settings.buffer_packets or 0,
-        )
+        self.has_discipline = settings.queue.discipline != "fq_codel"
+        self._terminals = settings.terminals
         self._control, relay_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        options = [
-            int(settings.discipline == "drop-front"),
-            settings.buffer_packets or 0,
-            settings.mtu + ETHERNET_HEADER_BYTES,
-            *settings.control_traffic.ip_protocols,
-            *(int(address.replace(":", ""), 16) for address in settings.control_traffic.link_addresses),
-        ]
         with relay_end, os.fdopen(os.memfd_create("spacenet-relay"), "r+b") as table:
             table.truncate(layout.TABLE_BYTES)
             self.table = memoryview(mmap.mmap(table.fileno(), layout.TABLE_BYTES)).cast("d")
             descriptors = (relay_end.fileno(), table.fileno())
             self._process = pid_namespace.spawn(
-                [sys.executable, "-I", "-S", layout.__file__, *map(str, (*descriptors, *options))],
+                [sys.executable, "-I", "-S", layout.__file__, *map(str, descriptors), _as_json(settings)],
                 pass_fds=descriptors,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
@@ -87,16 +71,19 @@ class RelayShaper:
             self._media[row] = medium = _RelayMedium(self, row, (a, b))
         with contextlib.ExitStack() as stack:
             # A terminal comes after every satellite, so it is the second end.
-            terminal = (b.node, *self._terminal_buffer) if b.node in self._terminals.nodes else None
-            self.send((layout.LINK, row, terminal), [open_tap(end, stack) for end in (a, b)])
+            terminal = b.node if b.node in self._terminals else None
+            self.send(
+                (layout.LINK, row, terminal),
+                [open_tap(end.namespace, end.device, end.name, stack) for end in (a, b)],
+            )
         medium.set_carrier(False)
         return medium
 
-    def extend_timetable(self, terminal: int, way: int, spans: Spans) -> None:
-        """Send the relay more of the timetable of the direction to a terminal (`way` 0) or from it (1)."""
+    def extend_timetable(self, terminal: int, direction: int, spans: Spans) -> None:
+        """Send the relay more of the timetable of the direction to a terminal (0) or from it (1)."""
         for first in range(0, max(map(len, spans)), layout.SPANS_A_MESSAGE):
             columns = [column[first : first + layout.SPANS_A_MESSAGE] for column in spans]
-            self.send((layout.TIMETABLE, (terminal, way), columns), [])
+            self.send((layout.TIMETABLE, (terminal, direction), columns), [])
 
     def send(self, message: tuple[Any, ...], devices: list[int]) -> None:
         """Send the relay a message, and with it the file descriptors of any TAP devices."""
@@ -149,24 +136,16 @@ class RelayShaper:
         )
 
 
-def open_tap(end: End, stack: contextlib.ExitStack) -> int:
-    """Create the TAP device of one end of a link, and return its file descriptor, which `stack` closes."""
-    with in_network(end.namespace):
-        device = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-    stack.callback(os.close, device)
-    fcntl.ioctl(device, _TUNSETIFINDEX, struct.pack("I", end.device))
-    fcntl.ioctl(
-        device, _TUNSETIFF, struct.pack("16sH22x", end.name.encode(), _IFF_TAP | _IFF_NO_PI | _IFF_VNET_HDR)
+def _as_json(settings: LinkSettings) -> str:
+    """Return the settings for the relay's process, which takes from them whatever keys it needs."""
+    return json.dumps(
+        {
+            "queue": settings.queue._asdict(),
+            "terminal_queue": settings.terminal_queue._asdict(),
+            "control_traffic": settings.control_traffic._asdict(),
+            "frame_bytes": settings.queue.frame_bytes,
+        }
     )
-    # TCP then crosses in frames of up to 64 kB, which is what lets one Python process carry a gigabit.
-    offloads = _OFFLOAD_CHECKSUM | _OFFLOAD_TSO4 | _OFFLOAD_TSO6 | _OFFLOAD_TSO_ECN
-    try:
-        fcntl.ioctl(device, _TUNSETOFFLOAD, offloads | _OFFLOAD_UDP)
-    except OSError:  # Before Linux 6.2, the kernel splits UDP GSO packets before the relay reads them.
-        fcntl.ioctl(device, _TUNSETOFFLOAD, offloads)
-    # The device then goes with its namespace, thousands in one batch, not one by one as the relay exits.
-    fcntl.ioctl(device, _TUNSETPERSIST, 1)
-    return device
 
 
 class _RelayMedium:

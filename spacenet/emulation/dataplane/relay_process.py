@@ -9,6 +9,7 @@ lateness neither adds up along a path nor leaves queues at hops that are not the
 
 import contextlib
 import gc
+import json
 import marshal
 import mmap
 import os
@@ -22,6 +23,7 @@ from itertools import count
 from math import inf
 from random import random
 from time import monotonic
+from typing import Any
 
 TABLE_BYTES = 2**25
 BEHIND_S = 0
@@ -69,11 +71,14 @@ _LARGEST_GSO_PACKET_IN_BUFFERS = 4
 class Relay:
     """Carries the frames of all links."""
 
-    def __init__(self, control: socket.socket, table: "memoryview[float]", options: list[int]) -> None:
-        self.drops_front, self.buffer_packets, self.frame_bytes, *marks = options
+    def __init__(self, control: socket.socket, table: "memoryview[float]", settings: dict[str, Any]) -> None:
+        self.drops_front, self.buffer_packets = _buffer_rules(settings["queue"])
+        self._terminal_buffer_rules = _buffer_rules(settings["terminal_queue"])
+        self.frame_bytes: int = settings["frame_bytes"]
         # Control traffic is known by an IP protocol or by an Ethernet address.
-        self._protocols = [mark for mark in marks if mark < 256]
-        self._receivers = [mark.to_bytes(6) for mark in marks if mark >= 256]
+        control_traffic = settings["control_traffic"]
+        self._protocols = control_traffic["ip_protocols"]
+        self._receivers = [bytes.fromhex(text.replace(":", "")) for text in control_traffic["link_addresses"]]
         self.flying: list[tuple[float, int, _Transmitter, bytes]] = []
         """This heap holds the frames in flight by time of arrival. An empty one means: serve a queue."""
         self.order = count()
@@ -197,13 +202,15 @@ class Relay:
             transmitter.adapt(monotonic())
         return True
 
-    def _add_link(self, first_row: int, devices: list[int], terminal: tuple[int, int, int] | None) -> None:
-        """Start to carry a link. `terminal` is any end that has a timetable, with its buffer's settings."""
+    def _add_link(self, first_row: int, devices: list[int], terminal: int | None) -> None:
+        """Start to carry a link. `terminal` is the node at its second end, if that has a timetable."""
         for sender, (device, far_end) in enumerate((devices, devices[::-1])):
             row = self._table[(first_row + sender) * ROW : (first_row + sender + 1) * ROW]
-            if terminal:
-                beam = self._beams[terminal[0], sender]
-                transmitter: _Transmitter = _TimedTransmitter(self, row, far_end, beam, sender, *terminal[1:])
+            if terminal is not None:
+                beam = self._beams[terminal, sender]
+                transmitter: _Transmitter = _TimedTransmitter(
+                    self, row, far_end, beam, sender, *self._terminal_buffer_rules
+                )
             else:
                 transmitter = _Transmitter(self, row, far_end)
             self._by_device[device] = self._by_row[first_row + sender] = transmitter
@@ -396,7 +403,7 @@ class _TimedTransmitter(_Transmitter):
         far_end: int,
         beam: _Beam,
         sender: int,
-        drops_front: int,
+        drops_front: bool,
         packets: int,
     ) -> None:
         super().__init__(relay, row, far_end)
@@ -510,13 +517,19 @@ def _on_the_wire(frame: bytes) -> tuple[int, int]:
     return size + (packets - 1) * header_bytes, packets
 
 
+def _buffer_rules(queue: dict[str, Any]) -> tuple[bool, int]:
+    """Return whether a queue drops from its front, and its size in packets, or 0 if it counts bytes."""
+    return queue["discipline"] == "drop-front", queue["size_packets"] or 0
+
+
 def main() -> None:
-    control, table, *options = map(int, sys.argv[1:])
+    control, table = map(int, sys.argv[1:3])
+    settings = json.loads(sys.argv[3])
     # Without real-time priority (some containers forbid it) delays jitter under load, and the run says so.
     with contextlib.suppress(PermissionError):
         os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(10))
     gc.disable()
-    Relay(socket.socket(fileno=control), memoryview(mmap.mmap(table, TABLE_BYTES)).cast("d"), options).run()
+    Relay(socket.socket(fileno=control), memoryview(mmap.mmap(table, TABLE_BYTES)).cast("d"), settings).run()
 
 
 if __name__ == "__main__":

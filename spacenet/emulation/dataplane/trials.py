@@ -1,4 +1,4 @@
-"""Each kernel feature that emulation needs, used once in a namespace that is then thrown away.
+"""Uses each kernel feature that links need once, in a namespace that is then thrown away.
 
 Only using a feature makes the kernel load its module. A trial raises OSError if the feature is missing.
 """
@@ -10,26 +10,22 @@ from collections.abc import Iterator
 
 from spacenet.emulation.dataplane.medium import End
 from spacenet.emulation.dataplane.netem import NetemShaper
-from spacenet.emulation.dataplane.relay import open_tap
-from spacenet.emulation.dataplane.state import ControlTraffic, LinkSettings
+from spacenet.emulation.dataplane.settings import LinkSettings
+from spacenet.emulation.dataplane.state import ControlTraffic
 from spacenet.emulation.dataplane.tunnels import PORTS
-from spacenet.emulation.kernel import iproute, tc
-from spacenet.emulation.kernel import namespaces as system
+from spacenet.emulation.kernel import iproute, namespaces, tc
 from spacenet.emulation.kernel.netlink import Netlink
+from spacenet.emulation.kernel.tap import open_tap
 
 
 @contextlib.contextmanager
 def _scratch_end() -> Iterator[End]:
-    namespace = system.new_network()
+    namespace = namespaces.new_network()
     try:
         with contextlib.closing(Netlink(namespace)) as netlink:
             yield End(0, namespace, netlink, 1001, "a")
     finally:
         os.close(namespace)
-
-
-def namespaces() -> None:
-    system.in_thread(lambda: system.unshare(system.CLONE_NEWNET | system.CLONE_NEWNS | system.CLONE_NEWPID))
 
 
 def htb() -> None:
@@ -51,7 +47,7 @@ def netem() -> None:
 
 def tap() -> None:
     with _scratch_end() as end, contextlib.ExitStack() as stack:
-        open_tap(end, stack)
+        open_tap(end.namespace, end.device, end.name, stack)
 
 
 def vxlan() -> None:

@@ -19,11 +19,12 @@ from collections.abc import Mapping
 from itertools import count
 from typing import NamedTuple
 
+from spacenet.emulation.call_marks import Proxied, concurrent, unawaited
 from spacenet.emulation.dataplane.medium import End, Medium, Shaper
 from spacenet.emulation.dataplane.state import Direction, Link, Phase
 from spacenet.emulation.kernel import iproute, namespaces, tc
 from spacenet.emulation.kernel.netlink import Message, Netlink
-from spacenet.emulation.nodes.hosts import silence_ipv6
+from spacenet.emulation.kernel.sysctls import silence_ipv6
 
 PORTS = range(14789, 14853)
 """A worker takes the first of these UDP ports that is free. The host may itself use VXLAN's usual ports."""
@@ -51,7 +52,7 @@ class Tunnel(NamedTuple):
     is_shaped_here: bool = False
 
 
-class Tunnels:
+class Tunnels(Proxied):
     """Holds this worker's ends of the tunnels."""
 
     def __init__(self, address: str, mtu: int) -> None:
@@ -70,10 +71,12 @@ class Tunnels:
             self.port = self._claim_port()
             self._stack = stack.pop_all()
 
+    @unawaited
     def add(self, tunnels: Mapping[Link, Tunnel]) -> None:
         """Note the tunnel that `connect` is to open for each of these links."""
         self.by_link |= tunnels
 
+    @unawaited
     def forget(self, link: Link) -> None:
         """Drop the note of a link's tunnel. A tunnel that is open stays so until its medium is removed."""
         del self.by_link[link]
@@ -104,6 +107,7 @@ class Tunnels:
         vxlan = self._open(tunnel)
         self.netlink.send(*_splice(vxlan, vxlan))
 
+    @concurrent
     def round_trip_s(self, tunnel: Tunnel) -> float | None:
         """Return the median RTT of small frames, or None unless a full-size frame comes back too."""
         name = f"v{self._open(tunnel)}"

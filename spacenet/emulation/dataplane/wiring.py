@@ -1,4 +1,4 @@
-"""The links of this machine: each a pair of devices with a shaper's medium between, changed in place.
+"""Makes the links of this machine, and changes them in place. A link is two devices and a shaper's medium.
 
 A node's device has an htb with one class, 1:10, which limits nothing. If a user puts a qdisc under that
 class, the class takes over the link's rate from the medium, so that their qdisc becomes the link's buffer.
@@ -8,7 +8,7 @@ Nothing that a user puts on a device is ever changed.
 import contextlib
 import socket
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -16,19 +16,20 @@ from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.dataplane.address_setter import AddressSetter
 from spacenet.emulation.dataplane.counters import HopCounts, add_counts
 from spacenet.emulation.dataplane.medium import End, Medium, Shaper, buffer_packets
-from spacenet.emulation.dataplane.networks import Networks, NodeNetwork
+from spacenet.emulation.dataplane.networks import Networks
+from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import (
     Changes,
     ControlTraffic,
     Direction,
     Hop,
     Link,
-    LinkSettings,
     LinkState,
     Phase,
 )
 from spacenet.emulation.dataplane.tunnels import Tunnels
 from spacenet.emulation.kernel import iproute, tc
+from spacenet.emulation.nodes.network import NodeNetwork
 from spacenet.emulation.nodes.spec import NodeSpec
 
 FIRST_DEVICE_INDEX = 1000
@@ -37,20 +38,21 @@ FIRST_DEVICE_INDEX = 1000
 _DEVICE_QUEUE_FRAMES = 4096
 _COUNT_ATTEMPTS = 5
 _OUR_QUEUE = 0x5A7E0000
-"""The handle of the fq_codel on a node's device, for a shaper that has none of its own."""
+"""This is the handle of the fq_codel that we put on a node's device if the shaper has none of its own."""
 
 
 @dataclass
 class _Port:
-    """A node's end of a link, and what it has been set to."""
+    """Holds a node's end of a link, and what that end has been set to."""
 
     end: End
     medium: Medium
-    way: int
+    side: int
+    """This is 0 at the lower node and 1 at the higher, and so the index of the direction that it sends in."""
     phase: Phase = Phase.DOWN
     direction: Direction | None = None
     queue: int | None = None
-    """The handle of the qdisc under class 1:10, if there is one."""
+    """This is the handle of the qdisc under class 1:10, if there is one."""
     qdisc_drops: int = 0
     frames_not_sent: int = 0
     control_sent: tuple[int, int] = (0, 0)
@@ -58,7 +60,7 @@ class _Port:
 
 @dataclass
 class _Wire:
-    """A link's medium and its ports, by way. A port is None where the node is on another machine."""
+    """Holds a link's medium and its two ports. A port is None where the node is on another machine."""
 
     medium: Medium
     ports: tuple[_Port | None, ...]
@@ -76,7 +78,10 @@ class Wiring:
         tunnels: Tunnels | None,
         runs_programs: Callable[[int], bool],
     ) -> None:
-        self._networks, self._shaper, self._settings, self._tunnels = networks, shaper, settings, tunnels
+        self._networks = networks
+        self._shaper = shaper
+        self._settings = settings
+        self._tunnels = tunnels
         self._runs_programs = runs_programs
         self._wires: dict[Link, _Wire] = {}
         self._made_ahead: set[Link] = set()
@@ -91,7 +96,7 @@ class Wiring:
     def make_ahead(self, batches: Sequence[Changes]) -> None:
         """Make the idle links of a coming step now, with no carrier, so that the step need not wait for that.
 
-        Those that were made for a step that was then withdrawn are removed.
+        Links that were made for a step that was then withdrawn are removed.
         """
         wanted = {
             link: state._replace(phase=Phase.DOWN)
@@ -110,8 +115,8 @@ class Wiring:
                 self._networks.release(node)
         with self._lock:
             self._networks.close_unused()
-            others = [one for one in changes.items() if not self._drifts(*one)]
-        for link, state in others:
+            remaining = [(link, state) for link, state in changes.items() if not self._drift(link, state)]
+        for link, state in remaining:
             try:
                 with self._lock:
                     self._change(link, state)
@@ -119,29 +124,38 @@ class Wiring:
                 names = " and ".join(self._networks.specs[node].host_name for node in link)
                 raise OSError(error.errno, f"on the link between {names}, {error.strerror}") from None
 
+    def remove_links_of(self, nodes: Collection[int]) -> None:
+        """Remove every link of these nodes, and return once nothing here uses their namespaces."""
+        stopping = set(nodes)
+        links = [link for link in (*self._wires, *self._removing) if not stopping.isdisjoint(link)]
+        # The first call begins the removals in the background, and the second waits for them.
+        for _ in range(2):
+            self.apply(dict.fromkeys(links))
+        self._addresses.cancel(stopping)
+
     def inspect(self, node: int) -> dict[Hop, HopCounts]:
         """Notice the qdiscs that a user has put on a node, and count what its devices held or dropped."""
         with self._lock:
-            found = {}
+            counts_by_hop = {}
             for hop, (root, queue) in self._qdiscs(node).items() if node in self._networks.open else ():
                 if (port := self._ports.get(hop)) and port.direction:
                     if queue != port.queue:
                         port.queue = queue
                         self._set_device_rate(port, port.direction, root.is_our_htb)
-                        port.medium.shape(port.way, port.phase, port.direction, queue is None)
+                        port.medium.shape(port.side, port.phase, port.direction, queue is None)
                     counts = _device_counts(port, root, port.direction.rate_mbps)
                     if counts != HopCounts(counts.rate_mbps):
-                        found[hop] = counts
-            return found
+                        counts_by_hop[hop] = counts
+            return counts_by_hop
 
     def lost_with_carrier(self) -> dict[Hop, HopCounts]:
-        """Since the last call: what devices dropped after their carrier went, until routes left them."""
+        """Return what devices dropped, since the last call, between losing their carrier and their routes."""
         with self._lock:
-            found, self._lost_with_carrier = self._lost_with_carrier, {}
-        return found
+            lost, self._lost_with_carrier = self._lost_with_carrier, {}
+        return lost
 
     def control_sent(self) -> tuple[int, int]:
-        """The packets and bytes so far, on all links that there have been."""
+        """Return the packets and bytes of control traffic so far, on all the links that there have been."""
         for hop in list(self._ports):
             with self._lock:
                 if port := self._ports.get(hop):
@@ -149,13 +163,18 @@ class Wiring:
         return self._control_packets, self._control_bytes
 
     def _count_control(self, port: _Port) -> None:
-        """What has passed the htb but not its class. The reads repeat if data came between them."""
-        data, root = tc.get_data_class(port.end.device), tc.get_root_qdisc(port.end.device)
+        """Count a port's control traffic, which is what has passed its htb but not the class for data.
+
+        The two counters cannot be read at once, so the reads are repeated if data came between them.
+        """
+        data = tc.get_data_class(port.end.device)
+        root = tc.get_root_qdisc(port.end.device)
         with contextlib.suppress(OSError):  # A user has replaced the htb.
             for _ in range(_COUNT_ATTEMPTS):
                 before, whole, after = port.end.netlink.send(data, root, data)
                 if tc.sent(before) == tc.sent(after) and tc.read_qdisc(whole).is_our_htb:
-                    (all_packets, all_bytes), (data_packets, data_bytes) = tc.sent(whole), tc.sent(after)
+                    all_packets, all_bytes = tc.sent(whole)
+                    data_packets, data_bytes = tc.sent(after)
                     counts = (all_packets - data_packets) % 2**32, all_bytes - data_bytes
                     self._control_packets += counts[0] - port.control_sent[0]
                     self._control_bytes += counts[1] - port.control_sent[1]
@@ -166,31 +185,38 @@ class Wiring:
         self._addresses.close()
         self._remover.shutdown(cancel_futures=True)
 
-    def _drifts(self, link: Link, state: LinkState | None) -> bool:
-        """Make the change if it is of the delay alone, as most are. That takes a third of the time."""
+    def _drift(self, link: Link, state: LinkState | None) -> bool:
+        """Make a change of the delay alone, and return whether the change was of that kind.
+
+        Most changes are, and this takes a third of the time that `_change` does.
+        """
         wire = self._wires.get(link)
         if not (wire and state and (old := wire.state) and old.phase is state.phase):
             return False
-        (out, back), (old_out, old_back), (first, second) = state.directions, old.directions, wire.ports
+        out, back = state.directions
+        old_out, old_back = old.directions
+        first, second = wire.ports
         if out[1:] != old_out[1:] or back[1:] != old_back[1:] or not (first and second):
             return False
         if not wire.medium.set_delays(out.delay_us, back.delay_us):
             return False
-        wire.state, first.direction, second.direction = state, out, back
+        wire.state = state
+        first.direction, second.direction = out, back
         return True
 
     def _change(self, link: Link, state: LinkState | None) -> None:
         if state is None and link not in self._wires:
             return
         wire = self._wires.get(link) or self._make(link, state is not None and state.phase is Phase.UP)
-        old, new = wire.state, state or wire.state
+        new = state or wire.state
         assert new is not None
-        was, phase = old.phase if old else Phase.DOWN, state.phase if state else Phase.DOWN
-        for way, port in enumerate(wire.ports):
+        was = wire.state.phase if wire.state else Phase.DOWN
+        phase = state.phase if state else Phase.DOWN
+        for side, port in enumerate(wire.ports):
             if port:
-                self._shape(port, phase, new.directions[way])
+                self._shape(port, phase, new.directions[side])
             else:
-                wire.medium.shape(way, phase, new.directions[way], True)
+                wire.medium.shape(side, phase, new.directions[side], True)
         wire.state = state
         if phase is not was:
             self._change_phase(link, wire, was, phase)
@@ -204,13 +230,14 @@ class Wiring:
         if Phase.DOWN in (was, phase):
             wire.medium.set_carrier(was is Phase.DOWN)
         for port, earlier in zip(ports, before, strict=True):
-            # Has the kernel announce the carrier now. Until then, a device counts frames as dropped.
+            # Asking for the device makes the kernel announce its carrier now. Until it has, the device
+            # counts frames as dropped.
             port.end.netlink.send(iproute.get_device(port.end.device))
             if phase is Phase.UP:
                 port.frames_not_sent = _frames_not_sent(port.end)
             elif is_cut and port.direction and (frames := _frames_not_sent(port.end) - earlier):
                 counts = HopCounts(port.direction.rate_mbps, dropped_down=frames)
-                add_counts(self._lost_with_carrier, {(port.end.node, link[1 - port.way]): counts})
+                add_counts(self._lost_with_carrier, {(port.end.node, link[1 - port.side]): counts})
 
     def _remove(self, link: Link) -> None:
         for hop in (link, (link[1], link[0])):
@@ -221,24 +248,25 @@ class Wiring:
     def _make(self, link: Link, is_urgent: bool) -> _Wire:
         specs = [self._networks.specs[node] for node in link]
         ends = [
-            _end(network, specs[1 - way]) if (network := self._networks.acquire(node)) else None
-            for way, node in enumerate(link)
+            _end(network, specs[1 - side]) if (network := self._networks.acquire(node)) else None
+            for side, node in enumerate(link)
         ]
-        if len(here := list(filter(None, ends))) == 2:
-            medium = self._shaper.connect(*here)
+        if len(local_ends := list(filter(None, ends))) == 2:
+            medium = self._shaper.connect(*local_ends)
         else:
             assert self._tunnels is not None
-            medium = self._tunnels.connect(link, here[0], self._shaper)
+            medium = self._tunnels.connect(link, local_ends[0], self._shaper)
         queue = None if self._shaper.has_discipline else _OUR_QUEUE
-        ports = tuple(_Port(end, medium, way, queue=queue) if end else None for way, end in enumerate(ends))
+        ports = tuple(_Port(end, medium, side, queue=queue) if end else None for side, end in enumerate(ends))
         for port in filter(None, ports):
-            self._configure(port.end, specs[port.way], specs[1 - port.way], is_urgent)
-            self._ports[port.end.node, link[1 - port.way]] = port
+            self._configure(port.end, specs[port.side], specs[1 - port.side], is_urgent)
+            self._ports[port.end.node, link[1 - port.side]] = port
         self._wires[link] = _Wire(medium, ports)
         return self._wires[link]
 
     def _configure(self, end: End, own: NodeSpec, peer: NodeSpec, is_urgent: bool) -> None:
-        control, is_bare = self._settings.control_traffic, end.node in self._settings.bare_nodes
+        control = self._settings.control_traffic
+        is_bare = end.node in self._settings.bare_nodes
         # Permanent entries spare the first packet a round trip of ARP, and do not count against the host's
         # limit on neighbours, which all namespaces share.
         neighbours = dict.fromkeys(peer.device_addresses.values(), _mac(peer))
@@ -253,23 +281,26 @@ class Wiring:
             *(iproute.add_neighbour(end.device, address, mac) for address, mac in neighbours.items()),
         )
         end.netlink.send(iproute.set_up(end.device))
-        addresses = [iproute.add_address(end.device, one) for one in own.device_addresses.values()]
+        addresses = [iproute.add_address(end.device, address) for address in own.device_addresses.values()]
         if self._runs_programs(end.node):
             self._addresses.add(end, addresses, is_urgent)
         else:
             end.netlink.send(*addresses)
 
     def _shape(self, port: _Port, phase: Phase, direction: Direction) -> None:
-        old, end = port.direction, port.end
+        old = port.direction
+        end = port.end
         if old is None or old.gso_segments != direction.gso_segments:
-            may_bundle = self._shaper.takes_bundles and self._shaper.has_discipline
-            end.netlink.send(iproute.limit_bundles(end.device, direction.gso_segments if may_bundle else 1))
+            allows_gso = self._shaper.takes_gso_packets and self._shaper.has_discipline
+            end.netlink.send(
+                iproute.limit_gso_segments(end.device, direction.gso_segments if allows_gso else 1)
+            )
         if port.queue is not None and (old is None or old.rate_mbps != direction.rate_mbps):
             # The user may have changed the device since it was last inspected.
             root, queue = self._qdiscs(end.node)[end.node, end.device - FIRST_DEVICE_INDEX]
             port.queue = queue if old else port.queue
             self._set_device_rate(port, direction, root.is_our_htb)
-        port.medium.shape(port.way, phase, direction, port.queue is None)
+        port.medium.shape(port.side, phase, direction, port.queue is None)
         port.phase, port.direction = phase, direction
 
     def _set_device_rate(self, port: _Port, direction: Direction, has_our_htb: bool) -> None:
@@ -281,9 +312,11 @@ class Wiring:
             end.netlink.send(tc.set_queue(end.device, tc.DATA_CLASS, _OUR_QUEUE, "fq_codel", limit))
 
     def _qdiscs(self, node: int) -> dict[Hop, tuple[tc.Qdisc, int | None]]:
-        """Each device's root, and the handle of any qdisc under our class."""
+        """Return the root qdisc of each of a node's devices, and the handle of any qdisc under our class."""
         qdiscs = list(map(tc.read_qdisc, self._networks.open[node].netlink.send(tc.get_qdiscs())))
-        queues = {one.device: one.handle for one in qdiscs if one.parent == tc.DATA_CLASS and one.handle}
+        queues = {
+            qdisc.device: qdisc.handle for qdisc in qdiscs if qdisc.parent == tc.DATA_CLASS and qdisc.handle
+        }
         return {
             (node, root.device - FIRST_DEVICE_INDEX): (
                 root,
@@ -295,7 +328,10 @@ class Wiring:
 
 
 def _device_counts(port: _Port, root: tc.Qdisc, rate_mbps: float) -> HopCounts:
-    """A device drops only if the shaper is too slow to take its frames, or a user's qdisc chooses to."""
+    """Return what a device holds, and has dropped since it was last asked.
+
+    It drops only if the shaper is too slow to take its frames, or if a user's qdisc chooses to.
+    """
     not_sent = _frames_not_sent(port.end)
     # A replaced qdisc counts from nothing.
     dropped = root.dropped - port.qdisc_drops if root.dropped >= port.qdisc_drops else root.dropped

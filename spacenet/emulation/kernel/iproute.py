@@ -70,7 +70,7 @@ def configure(index: int, mac: bytes, mtu: int, queue_frames: int) -> Message:
     return Message("configure a device", _NEWLINK, 0, body + attribute(_IFLA_MTU, u32(mtu)))
 
 
-def limit_bundles(index: int, packets: int) -> Message:
+def limit_gso_segments(index: int, packets: int) -> Message:
     """Build the request that limits how many TCP segments may leave by a device as one GSO packet."""
     body = _device(index) + attribute(_IFLA_GSO_MAX_SEGS, u32(packets))
     return Message("limit a device's segmentation offload", _NEWLINK, 0, body)

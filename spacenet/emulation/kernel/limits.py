@@ -1,4 +1,4 @@
-"""Whether a run of a given size fits this machine. The only limit ever raised is this process's own."""
+"""Checks whether a run fits this machine. The only limit that is ever raised is this process's own."""
 
 import contextlib
 import math
@@ -15,26 +15,31 @@ from spacenet.errors import HostError
 MOST_SHELLS = 256
 """In a run of up to this many nodes, each keeps a Mininet shell, by which `ps` and `nsenter` can find it."""
 
-# Measured on Linux 6, kernel memory included. See docs/guides/scale.md.
-_CONTROLLER_MB, _WORKER_MB, _SHELL_MB = 400, 100, 1.0
-_NODE_MB, _LINK_MB = 0.3, {"relay": 0.25, "netem": 0.5}
+# These were measured on Linux 6, and include the kernel's memory. See docs/guides/scale.md.
+_CONTROLLER_MB = 400
+_WORKER_MB = 100
+_SHELL_MB = 1.0
+_NODE_MB = 0.3
+_LINK_MB = {"relay": 0.25, "netem": 0.5}
 _SPARE_DESCRIPTORS = 512
 _FEWEST_NODES_A_WORKER = 100
-"""Any fewer, and a low limit on open files is better raised than worked round."""
+"""If workers would have fewer nodes than this, the user had better raise the limit on open files."""
+_CAP_SYS_RESOURCE = 24
 
 
 @dataclass(frozen=True)
 class RunSize:
-    """How much a run asks of one machine."""
+    """Says how much a run asks of one machine."""
 
     nodes: int
     links: int
     probes: int
     daemons_mb: float
-    """Of one node, with its routes, as is `daemon_threads`."""
+    """The daemons of one node take this much memory, with their routes."""
     daemon_threads: int
+    """The daemons of one node have this many threads."""
     has_files: bool = False
-    """Whether every node needs folders of its own."""
+    """This is true if every node needs folders of its own."""
     shaper: str = "relay"
     workers: int = 1
 
@@ -53,17 +58,17 @@ class RunSize:
 
     @property
     def descriptors(self) -> int:
-        """Of a worker, or of its relay, which holds both ends of links old and new.
+        """Return the open files that a worker needs, or its relay, which holds links both old and new.
 
         A node takes two for its network, two for its folders and up to two for consoles or a shell. Each
         link, old or new, may lead to a node of another worker, and so take two more.
         """
-        nodes = (6 if self.has_files or self.shells else 2) * self.nodes + 2 * self.shells
-        shared = max(nodes + 4 * self.links * (self.workers > 1), 4 * self.links)
+        of_nodes = (6 if self.has_files or self.shells else 2) * self.nodes + 2 * self.shells
+        shared = max(of_nodes + 4 * self.links * (self.workers > 1), 4 * self.links)
         return _SPARE_DESCRIPTORS + 4 * self.probes + math.ceil(shared / self.workers)
 
     def with_workers(self, wanted: int, most_descriptors: float) -> "RunSize":
-        """At least so many, and enough for the limit on open files."""
+        """Return the size with at least `wanted` workers, and more if the limit on open files needs them."""
         size = replace(self, workers=max(1, min(wanted, self.nodes)))
         while size.descriptors > most_descriptors and size.workers < self.nodes // _FEWEST_NODES_A_WORKER:
             size = replace(size, workers=size.workers + 1)
@@ -71,13 +76,13 @@ class RunSize:
 
 
 class Room(NamedTuple):
-    """What a machine has to offer."""
+    """Says what a machine has to offer."""
 
     cores: int
     memory_mb: float
     descriptors: float
     kernel: str
-    """The same for machines that are namespaces of one host, and so share its memory."""
+    """This is the boot id. Machines that are namespaces of one host share it, and share its memory."""
 
 
 def room() -> Room:
@@ -88,7 +93,7 @@ def room() -> Room:
 
 
 class Limit(NamedTuple):
-    """A resource: how much a run needs, how much is left, and how to get more."""
+    """Says how much of a resource a run needs, how much is left, and how to get more."""
 
     what: str
     needed: float
@@ -114,7 +119,7 @@ def limits(size: RunSize) -> list[Limit]:
 
 
 def require_room(size: RunSize, memory_mb: float, ways_out: str) -> None:
-    """`memory_mb` includes any other parts of the run that share this kernel."""
+    """Refuse a run that does not fit. `memory_mb` includes the other parts of it that share this kernel."""
     memory, *others = limits(size)
     for limit in (memory._replace(needed=memory_mb), *others):
         if limit.needed > limit.available:
@@ -126,6 +131,7 @@ def require_room(size: RunSize, memory_mb: float, ways_out: str) -> None:
 
 @contextlib.contextmanager
 def descriptors_for(size: RunSize) -> Iterator[None]:
+    """Raise this process's limit on open files to what the run needs, and put it back afterwards."""
     before = soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, size.descriptors), max(hard, size.descriptors)))
     try:
@@ -135,7 +141,7 @@ def descriptors_for(size: RunSize) -> Iterator[None]:
 
 
 def _sysctl(name: str) -> float:
-    """Infinite if it cannot be read, as in some containers: the kernel is then left to refuse."""
+    """Return a limit, or infinity if it cannot be read, as in some containers. The kernel may then refuse."""
     try:
         return int(Path("/proc/sys", *name.split(".")).read_text())
     except (OSError, ValueError):
@@ -149,7 +155,7 @@ def _by_sysctl(what: str, needed: int, name: str, in_use: float = 0) -> Limit:
 
 
 def _most_descriptors() -> float:
-    """Raising the hard limit takes CAP_SYS_RESOURCE, which root in a container may lack."""
+    """Return how far the limit on open files can be raised. Root in a container may not pass the hard one."""
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    may_raise = int(status["CapEff"], 16) >> 24 & 1
+    may_raise = int(status["CapEff"], 16) >> _CAP_SYS_RESOURCE & 1
     return _sysctl("fs.nr_open") if may_raise else resource.getrlimit(resource.RLIMIT_NOFILE)[1]

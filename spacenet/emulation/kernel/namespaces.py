@@ -1,4 +1,7 @@
-"""Namespaces and mounts. Python has calls for the first only from 3.12 on, and none for the second."""
+"""Makes and enters namespaces, and mounts file systems.
+
+It calls the C library, because Python has calls for namespaces only from 3.12 on, and none for mounts.
+"""
 
 import contextlib
 import ctypes
@@ -12,11 +15,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from spacenet.emulation.kernel.priority import drop_thread_priority
+from spacenet.emulation.kernel.processes import ChildProcesses, kill_all_that
 
 T = TypeVar("T")
 
-CLONE_NEWNS, CLONE_NEWPID, CLONE_NEWNET, _CLONE_FS = 0x20000, 0x20000000, 0x40000000, 0x200
+CLONE_NEWNS = 0x20000
 CLONE_NEWUTS = 0x4000000
+CLONE_NEWPID = 0x20000000
+CLONE_NEWNET = 0x40000000
+_CLONE_FS = 0x200
 _MS_BIND, _MS_REC, _MS_PRIVATE = 0x1000, 0x4000, 0x40000
 
 
@@ -45,8 +52,10 @@ def mount_new(kind: str, target: str) -> None:
 
 @contextlib.contextmanager
 def detached(kind: str) -> Iterator[Path]:
-    """A new proc or sysfs, which is mounted nowhere. A sysfs shows the calling thread's network namespace."""
-    fsopen, fsconfig, fsmount, close_on_exec, create = 430, 431, 432, 1, 6
+    """Yield a new proc or sysfs that is mounted nowhere. A sysfs shows the calling thread's network."""
+    fsopen, fsconfig, fsmount = 430, 431, 432  # These are the numbers of the system calls.
+    close_on_exec = 1
+    create = 6
     with contextlib.ExitStack() as stack:
         stack.callback(os.close, context := _call("syscall", fsopen, kind.encode(), close_on_exec))
         _call("syscall", fsconfig, context, create, None, None, 0)
@@ -66,14 +75,19 @@ def open_namespace(pid: int | str, kind: str) -> int:
     return os.open(f"/proc/{pid}/ns/{kind}", os.O_RDONLY)
 
 
+def descriptor_file(descriptor: int) -> str:
+    """Return the path by which other processes can open what this process holds as `descriptor`."""
+    return f"/proc/{os.getpid()}/fd/{descriptor}"
+
+
 def in_thread(work: Callable[[], T]) -> T:
-    """Namespaces belong to a thread, so one that is thrown away can enter them and never return."""
+    """Do `work` in a new thread. Namespaces belong to a thread, so it can enter some and never leave them."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(work).result()
 
 
 def new_network(set_up: Callable[[], None] = lambda: None) -> int:
-    """An empty network namespace, which lives as long as the descriptor. `set_up` is called inside it."""
+    """Return the descriptor that keeps a new, empty network namespace alive. `set_up` is called inside it."""
 
     def create() -> int:
         unshare(CLONE_NEWNET)
@@ -96,7 +110,7 @@ def in_network(descriptor: int) -> Iterator[None]:
 
 
 class Namespaces(NamedTuple):
-    """Descriptors of a node's namespaces."""
+    """Holds the descriptors of a node's namespaces."""
 
     net: int
     mnt: int
@@ -127,22 +141,22 @@ class PidNamespace:
 
     Its init waits on a pipe from the controller. However the controller ends, SIGKILL included, the pipe
     closes, init exits, and the kernel kills the rest, even programs that daemonised. Network namespaces and
-    their devices go with the descriptors that hold them. So nothing is ever killed by name or by number.
+    their devices go with the descriptors that hold them. So nothing is ever killed by name.
     """
 
     def __init__(self) -> None:
-        self._children: list[subprocess.Popen[Any]] = []
+        self._children = ChildProcesses()
         self._process = in_thread(_start_init)
         self.init_pid = self._process.pid
         self.descriptor = open_namespace(self.init_pid, "pid")
         self._mounts = open_namespace(self.init_pid, "mnt")
 
     def new_node(self, network: int, host_name: str, mount: Callable[[], None]) -> Namespaces:
-        """Mounts and a host name to go with a network namespace. `mount` is called inside them."""
+        """Make the mount and UTS namespaces that go with a network namespace, and call `mount` in them."""
 
         def create() -> Namespaces:
-            # The /proc that this thread is about to see has no entry for it.
-            own = os.open("/proc/thread-self/ns", os.O_RDONLY)
+            # The nodes' /proc, which this thread is about to see, has no entry for this thread.
+            own_namespaces = os.open("/proc/thread-self/ns", os.O_RDONLY)
             try:
                 unshare(_CLONE_FS)
                 setns(self._mounts)
@@ -151,17 +165,35 @@ class PidNamespace:
                 socket.sethostname(host_name)
                 mount_new("sysfs", "/sys")
                 mount()
-                mnt, uts = (os.open(kind, os.O_RDONLY, dir_fd=own) for kind in ("mnt", "uts"))
+                mnt, uts = (os.open(kind, os.O_RDONLY, dir_fd=own_namespaces) for kind in ("mnt", "uts"))
                 return Namespaces(network, mnt, uts, self.descriptor)
             finally:
-                os.close(own)
+                os.close(own_namespaces)
 
         return in_thread(create)
 
     def adopt(self, child: "subprocess.Popen[Any]") -> "subprocess.Popen[Any]":
-        """The namespace cannot end until the controller has reaped the children that it put there."""
-        self._children.append(child)
-        return child
+        """Note a child that was started in this namespace, which cannot end until the child is reaped."""
+        return self._children.add(child)
+
+    def kill_processes_of(self, node: Namespaces) -> None:
+        """Kill the processes of one node, even those that have left their parent to become daemons.
+
+        A process belongs to the node if it has the node's network or the node's host name. One that has
+        left both, or has made a PID namespace of its own, lasts until the end of the run.
+        """
+
+        def is_in(pid: int, kind: str, descriptor: int) -> bool:
+            try:
+                return os.path.samestat(os.stat(f"/proc/{pid}/ns/{kind}"), os.fstat(descriptor))
+            except OSError:  # The process has ended.
+                return False
+
+        kill_all_that(
+            lambda pid: (
+                is_in(pid, "pid", node.pid) and (is_in(pid, "net", node.net) or is_in(pid, "uts", node.uts))
+            )
+        )
 
     def spawn(self, argv: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
         def start() -> "subprocess.Popen[Any]":
@@ -172,8 +204,7 @@ class PidNamespace:
 
     def close(self) -> None:
         self._process.kill()
-        for child in self._children:
-            child.wait()
+        self._children.wait_for_all()
         # A suspended `spacenet exec` has yet to reap its own child, which is dead all the same.
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.communicate(timeout=10)
@@ -182,7 +213,10 @@ class PidNamespace:
 
 
 def _start_init() -> "subprocess.Popen[bytes]":
-    """It mounts the /proc that all nodes then copy, so that their ps and kill agree about process numbers."""
+    """Start the init of a new PID namespace.
+
+    It mounts the /proc that all nodes then copy, so that their ps and kill agree about process numbers.
+    """
     unshare(CLONE_NEWPID | CLONE_NEWNS)
     _call("mount", None, b"/", None, ctypes.c_ulong(_MS_REC | _MS_PRIVATE), None)
     # bash reaps the orphans that it inherits while it waits.
@@ -196,9 +230,9 @@ def _start_init() -> "subprocess.Popen[bytes]":
         cwd="/",
     )
     assert init.stdout is not None
-    if (said := init.stdout.readline()) != b"\n":
+    if (first_line := init.stdout.readline()) != b"\n":
         init.communicate()
         raise OSError(
-            errno.EPERM, f"the nodes' /proc cannot be mounted: {said.decode(errors='replace').strip()}"
+            errno.EPERM, f"the nodes' /proc cannot be mounted: {first_line.decode(errors='replace').strip()}"
         )
     return init

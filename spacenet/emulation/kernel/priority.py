@@ -1,4 +1,4 @@
-"""The claim of a run's own threads on the CPU."""
+"""Sets the claims of a run's threads and processes on the CPU."""
 
 import contextlib
 import gc
@@ -7,26 +7,42 @@ import threading
 from collections.abc import Iterator
 
 _NICENESS = -15
-"""Ahead of the daemons, even those of high priority, so that their work does not make a step late."""
+"""A run's threads go ahead of all daemons, so that the daemons' work does not make a step late."""
+_HIGH_PROGRAM_NICENESS = -10
 _OBJECTS_A_COLLECTION = 300_000
-"""More than two steps of all Starlink."""
+"""This is more objects than two steps of all Starlink make."""
 
 
 def put_thread_first() -> None:
-    """For every thread of a run: one that is kept waiting with Python's lock holds up all others."""
+    """Raise the calling thread's priority.
+
+    Every thread of a run needs this, because a thread that waits for the CPU while it holds Python's global
+    lock holds up all the others.
+    """
     with contextlib.suppress(PermissionError):  # Containers may forbid it.
         os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
 
 
 def drop_thread_priority() -> None:
-    """Before it starts a program, which would inherit it."""
+    """Undo `put_thread_first`, so that a program that this thread starts does not inherit the priority."""
     if os.getpriority(os.PRIO_PROCESS, thread := threading.get_native_id()) == _NICENESS:
         os.setpriority(os.PRIO_PROCESS, thread, 0)
 
 
+def set_process_priority(pid: int, *, is_idle: bool, is_high: bool) -> None:
+    """Set the priority of a process that leads its process group, as far as the machine allows."""
+    with contextlib.suppress(PermissionError):
+        os.sched_setscheduler(pid, os.SCHED_IDLE if is_idle else os.SCHED_OTHER, os.sched_param(0))
+        if is_high:
+            os.setpriority(os.PRIO_PGRP, pid, _HIGH_PROGRAM_NICENESS)
+
+
 @contextlib.contextmanager
 def seldom_collecting() -> Iterator[None]:
-    """A step makes three tuples a link, none in a cycle. To look for cycles would double its time."""
+    """Run the garbage collector rarely.
+
+    A step makes three tuples for each link, none in a cycle, and to look for cycles would double its time.
+    """
     before = gc.get_threshold()
     gc.set_threshold(_OBJECTS_A_COLLECTION)
     try:

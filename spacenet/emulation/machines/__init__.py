@@ -1,1 +1,1 @@
-"""The `Machine` interface, and the machines that implement it."""
+"""A machine is a set of nodes with their data plane, held in this process or shared among workers."""

@@ -3,6 +3,7 @@
 from typing import IO
 
 from spacenet.emulation.context import RunContext
+from spacenet.emulation.nodes.interface import Stream
 from spacenet.emulation.nodes.spec import Program
 from spacenet.results.folder import RunFolder
 from spacenet.scenario.experiment import Event
@@ -29,22 +30,21 @@ class Command:
         if event.at_s >= context.world.scenario.duration_s or not context.clock.wait_until(event.at_s):
             return
         started_s = context.clock.now_s()
-        machine = context.machine
         output = self._folder.create(self._log_name)
-        process = machine.spawn(self._node, Program(["sh", "-c", str(event.run)]))
+        process = context.machine.node(self._node).spawn(Program(["sh", "-c", str(event.run)]))
         # The copying has its own thread, because programs that the command leaves running may go on writing.
         copier = context.clock.in_background(lambda: self._copy(process, output))
-        self._record(started_s, machine.wait(process) or 0)
+        self._record(started_s, process.wait() or 0)
         copier.join()
 
-    def _copy(self, stream: int, output: IO[str]) -> None:
+    def _copy(self, stream: Stream, output: IO[str]) -> None:
         try:
             with self._folder.writing(), output, open(output.fileno(), "wb", closefd=False) as file:
-                while data := self._context.machine.receive(stream):
+                while data := stream.receive():
                     file.write(data)
                     file.flush()
         finally:
-            self._context.machine.disconnect(stream)
+            stream.close()
 
     def _record(self, started_s: float, code: int) -> None:
         context, event = self._context, self._event

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.throughput import Sender
 from spacenet.emulation.measure.transfer_run import RETRY_S, TransferRun
+from spacenet.emulation.nodes.interface import Process
 from spacenet.emulation.nodes.spec import Program
 
 _CONNECT_WITHIN_MS = 10_000
@@ -97,7 +98,7 @@ class TcpTransfer(TransferRun):
         if not self.seconds and not self.error:
             self._fail("it could not connect in time")
 
-    def _start(self, node: int, *options: str) -> int:
+    def _start(self, node: int, *options: str) -> Process:
         argv = ["iperf3", *options, "--port", str(self.port), "--format", "k", "--forceflush"]
         # The C locale gives reports in English, with decimal points.
         return self.keep(self.context.run(node, Program(argv, {"LC_ALL": "C"})))
@@ -121,16 +122,16 @@ class TcpTransfer(TransferRun):
         }
         return [f"--{name}={value}" for name, value in options.items()]
 
-    def _watch(self, client: int, server: int) -> None:
+    def _watch(self, client: Process, server: Process) -> None:
         """Read the client's counts of retransmissions, and end the server if the client fails."""
         last_line = ""
         for line in filter(None, self.context.lines(client)):
             last_line = line
             if interval := read_interval(line, self.transfer.settings.streams):
                 self._retransmits[round(interval.start_s)] = interval.retransmits
-        if (status := self.context.machine.wait(client)) and not self._is_ending:
+        if (status := client.wait()) and not self._is_ending:
             self._fail(last_line.removeprefix("iperf3: error - ") or f"status {status}")
-            self.context.machine.kill(server)
+            server.kill()
 
     def _fail(self, reason: str) -> None:
         if not self.is_stopping:

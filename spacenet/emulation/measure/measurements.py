@@ -25,7 +25,8 @@ from spacenet.emulation.measure.transfer_run import TransferRun
 from spacenet.emulation.measure.transfers import asked_transfers, drain_s, skipped_tests, under_load
 from spacenet.emulation.measure.udp import UdpTransfer
 from spacenet.emulation.routing.router import Router
-from spacenet.links.queues import frame_bytes
+from spacenet.emulation.teardown import Teardown
+from spacenet.links.queues import link_queue
 from spacenet.planning.expected import Expectation
 from spacenet.results.folder import RunFolder
 
@@ -66,12 +67,12 @@ class Measurements:
         if sum(isinstance(run, TcpTransfer) for run in self.transfers) > 1:
             load_solver()
         self._expects_plan = router.keeps_to_plan
-        if router.threads_a_node:
+        if router.runs_daemons:
             self._usage = UsageLog(self._context, router.control_traffic != ControlTraffic())
         if self._context.world.scenario.measure.ping and len(self._context.world.flows):
             self.prober = Prober(self._context, self._most_queue_s, self._expectation)
 
-    def start(self, folder: RunFolder, on_exit: contextlib.ExitStack) -> None:
+    def start(self, folder: RunFolder, on_exit: Teardown) -> None:
         context, scenario = self._context, self._context.world.scenario
         if self.prober and scenario.measure.ping:
             self.prober.start(scenario.measure.ping.interval_s)
@@ -202,7 +203,7 @@ class Measurements:
             if hop in self._queueing_hops:
                 link = moment.links[hop]
                 # Besides the buffer, a probe waits for the packet that is being sent.
-                packet_bytes = min(_LARGEST_GSO_BYTES, link.gso_segments * frame_bytes(scenario.emulation))
+                packet_bytes = min(_LARGEST_GSO_BYTES, link.gso_segments * link_queue(scenario).frame_bytes)
                 queue_s += (link.buffer_bytes + packet_bytes) / (link.rate_mbps * 125_000)
         return queue_s
 

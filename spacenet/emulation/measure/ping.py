@@ -17,6 +17,7 @@ from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import LOST_AFTER_S, Recorder
 from spacenet.emulation.measure.spool import Spool
 from spacenet.emulation.measure.throughput import path_loss
+from spacenet.emulation.nodes.interface import Process
 from spacenet.errors import RunError
 from spacenet.planning.expected import Expectation
 from spacenet.results.measured import Probes
@@ -67,7 +68,7 @@ class _Probe(NamedTuple):
 class _ProberProcess(NamedTuple):
     """The process that sends the probes of one worker's nodes."""
 
-    number: int
+    handle: Process
     sources: list[int]
     deadlines: list[tuple[float, int, int]]
     """This heap holds the time at which each recent probe is given up, with its flow and number."""
@@ -101,7 +102,7 @@ class Prober:
         self.last_deadline_s = 0.0
         sources_by_worker = defaultdict(list)
         for source in dict.fromkeys(source for source, _ in self._flows):
-            sources_by_worker[context.machine.worker_of(source)].append(source)
+            sources_by_worker[context.machine.placement(source).worker].append(source)
         self._processes = [
             _ProberProcess(context.run_script(sources[0], prober_process, sources), sources, [])
             for sources in sources_by_worker.values()
@@ -117,7 +118,7 @@ class Prober:
                 (socket_of.get(source), specs[destination].address) for source, destination in self._flows
             ]
             zero_s = context.node_time_s(process.sources[0], 0)
-            context.instruct(process.number, flows=flows, zero_s=zero_s, interval_s=interval_s, count=count)
+            context.instruct(process.handle, flows=flows, zero_s=zero_s, interval_s=interval_s, count=count)
         self._threads = [
             context.clock.in_background(partial(self._listen, process)) for process in self._processes
         ]
@@ -130,7 +131,7 @@ class Prober:
         """End the processes. Probes still in flight are left out, as they are neither answered nor lost."""
         self._stopping = True
         for process, thread in zip(self._processes, self._threads, strict=True):
-            self._context.machine.kill(process.number)
+            process.handle.kill()
             thread.join()
 
     def of_flow(self, flow: int) -> FlowProbes:
@@ -151,12 +152,12 @@ class Prober:
     def _listen(self, process: _ProberProcess) -> None:
         context = self._context
         partial_line = b""
-        while (data := context.machine.receive(process.number, _CHECK_EVERY_S)) != b"":
+        while (data := process.handle.receive(_CHECK_EVERY_S)) != b"":
             heard_s = context.clock.now_s() - _CHECK_EVERY_S if data is None else -math.inf
             *lines, partial_line = (partial_line + (data or b"")).split(b"\n")
             with self._lock:
                 self._take(process, lines, heard_s)
-        context.machine.disconnect(process.number)
+        process.handle.close()
         if not self._stopping:
             raise self._ended(process, partial_line)
 

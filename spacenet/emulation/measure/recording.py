@@ -10,6 +10,7 @@ from spacenet.emulation.context import RunContext
 from spacenet.emulation.measure.load import LoadLog
 from spacenet.emulation.measure.prediction import Moment, Prediction
 from spacenet.emulation.measure.spool import SpoolFile
+from spacenet.emulation.nodes.interface import Process, Stream
 from spacenet.emulation.nodes.spec import Priority, Program
 from spacenet.errors import RunError
 from spacenet.readers.files.cells import text_cell
@@ -30,13 +31,13 @@ class Recorder(RunContext):
     def load(self) -> LoadLog:
         return LoadLog(self.spool_file)
 
-    def run(self, node: int, program: Program) -> int:
+    def run(self, node: int, program: Program) -> Process:
         """Start a program at high priority, or it would slow down just when the routers are busy."""
-        process = self.machine.spawn(node, program)
-        self.machine.set_priority(process, Priority.HIGH)
+        process = self.machine.node(node).spawn(program)
+        process.set_priority(Priority.HIGH)
         return process
 
-    def run_script(self, node: int, script: ModuleType, icmp_sockets: Sequence[int] = ()) -> int:
+    def run_script(self, node: int, script: ModuleType, icmp_sockets: Sequence[int] = ()) -> Process:
         """Start one of this package's scripts, and return its process once it is waiting for `instruct`.
 
         A script prints an empty line when it has started.
@@ -44,25 +45,25 @@ class Recorder(RunContext):
         process = self.run(
             node, Program([], takes_input=True, icmp_sockets=icmp_sockets, script=script.__name__)
         )
-        if (output := self.machine.receive(process) or b"") != b"\n":
+        if (output := process.receive() or b"") != b"\n":
             name = self.selection.specs[node].host_name
             raise RunError(
                 f"A measurement could not start on {name}. {output.decode(errors='replace')}".strip()
             )
         return process
 
-    def instruct(self, process: int, **orders: object) -> None:
-        self.machine.send(process, json.dumps(orders).encode() + b"\n")
+    def instruct(self, process: Process, **orders: object) -> None:
+        process.send(json.dumps(orders).encode() + b"\n")
 
-    def lines(self, stream: int, until_s: float | None = None) -> Generator[str, None, None]:
+    def lines(self, stream: Stream, until_s: float | None = None) -> Generator[str, None, None]:
         """Yield a stream's lines as they come, until it ends or the run reaches `until_s`."""
         partial_line = b""
         try:
-            while data := self.machine.receive(stream, until_s and max(0.0, until_s - self.clock.now_s())):
+            while data := stream.receive(until_s and max(0.0, until_s - self.clock.now_s())):
                 *whole_lines, partial_line = (partial_line + data).split(b"\n")
                 yield from (line.decode(errors="replace") for line in whole_lines)
         finally:
-            self.machine.disconnect(stream)
+            stream.close()
 
     def moment(self, time_s: float) -> Moment:
         """Return the prediction for a time, waiting until the controller has reached that time.

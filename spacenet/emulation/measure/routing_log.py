@@ -54,7 +54,7 @@ class ForwardingLog:
         context = self._context
         began_s = self._timer()
         now_s = min(context.clock.now_s(), context.world.scenario.duration_s) if self._samples else 0.0
-        next_hops = cache(context.machine.next_hops)
+        next_hops = cache(context.dataplane.next_hops)
 
         def carries(a: int, b: int) -> bool:
             state = network.links.get((min(a, b), max(a, b)))

@@ -1,7 +1,6 @@
 """Records what every link sent, held and dropped in each second, for traffic.csv and for `status`."""
 
 import math
-import time
 from typing import Any
 
 from spacenet.common.rates import rate_decimals
@@ -24,7 +23,7 @@ class TrafficLog:
         self._second = 0
 
     def start(self) -> None:
-        self._counted_s = self._context.clock.monotonic_s(0)
+        self._counted_s = self._context.clock.to_monotonic_s(0)
         self._thread = self._context.clock.in_background(self._run)
 
     def stop(self) -> None:
@@ -39,8 +38,8 @@ class TrafficLog:
 
     def _count(self, second: int, is_last: bool = False) -> None:
         context = self._context
-        now_s = time.monotonic()
-        traffic = context.machine.traffic(is_last)
+        now_s = context.clock.monotonic_s()
+        traffic = context.dataplane.traffic(is_last)
         elapsed_s = second - self._second if is_last else now_s - self._counted_s
         self._second, self._counted_s = second, now_s
         self.drops["no_route"] += traffic.no_route

@@ -14,7 +14,8 @@ from spacenet.emulation.measure.recording import Recorder
 from spacenet.emulation.measure.spool import Spool, SpoolFile, SpoolRecord
 from spacenet.emulation.measure.throughput import Sender, expected_mbps
 from spacenet.emulation.measure.transfers import Transfer, sender_and_receiver
-from spacenet.links.queues import frame_bytes
+from spacenet.emulation.nodes.interface import Process
+from spacenet.links.queues import link_queue
 from spacenet.results.tables import number_cell
 
 LEAD_S = 1.0
@@ -94,7 +95,7 @@ class TransferRun(abc.ABC):
         self._latest_hops: set[Hop] = set()
         self._used_hops = Spool(context.spool_file, 2)
         """This gains a hop whenever the hop joins the transfer's path."""
-        self._processes: list[int] = []
+        self._processes: list[Process] = []
         self._processes_lock = threading.Lock()
         self.is_stopping = False
 
@@ -126,7 +127,7 @@ class TransferRun(abc.ABC):
         self.kill_programs()
         self._thread.join()
 
-    def keep(self, process: int) -> int:
+    def keep(self, process: Process) -> Process:
         """Note a process, so that it is killed when the transfer ends, and return it."""
         with self._processes_lock:
             self._processes.append(process)
@@ -137,7 +138,7 @@ class TransferRun(abc.ABC):
     def kill_programs(self) -> None:
         with self._processes_lock:
             while self._processes:
-                self.context.machine.kill(self._processes.pop())
+                self._processes.pop().kill()
 
     def hops(self, moment: Moment) -> list[Hop]:
         return moment.hops(self.transfer.flow, self.transfer.is_reversed)
@@ -219,7 +220,7 @@ class TransferRun(abc.ABC):
         planned_s = min(time_s, self.transfer.end_s - 1e-6)
         rivals = [run for run in self._runs if run.transfer.at_s <= planned_s < run.transfer.end_s]
         senders = {run: run.sender(moment) for run in (self, *rivals)}
-        return expected_mbps(senders, moment.links, frame_bytes(self.context.world.scenario.emulation))[self]
+        return expected_mbps(senders, moment.links, link_queue(self.context.world.scenario).frame_bytes)[self]
 
 
 def _mean(rates_mbps: list[float]) -> float | None:

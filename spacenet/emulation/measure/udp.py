@@ -17,8 +17,9 @@ from spacenet.emulation.measure.spool import Spool
 from spacenet.emulation.measure.throughput import Sender
 from spacenet.emulation.measure.transfer_run import RETRY_S, TransferRun
 from spacenet.emulation.measure.transfers import Transfer
+from spacenet.emulation.nodes.interface import Process
 from spacenet.errors import RunError
-from spacenet.links.queues import frame_bytes
+from spacenet.links.queues import link_queue
 
 _IP_AND_UDP_BYTES = {4: 28, 6: 48}
 _SET_UP_S = 0.02
@@ -38,7 +39,7 @@ class UdpTransfer(TransferRun):
         super().__init__(context, transfer, runs)
         settings = context.world.scenario.emulation
         self._payload_bytes = settings.mtu - _IP_AND_UDP_BYTES[settings.ip_versions[0]]
-        self._payload_share = self._payload_bytes / frame_bytes(settings)
+        self._payload_share = self._payload_bytes / link_queue(self.context.world.scenario).frame_bytes
         self._offered_mbps = (transfer.settings.rate_mbps or 0) / self._payload_share
         """This rate includes headers. If the scenario gives none, it becomes the path's first bottleneck."""
         self._datagrams = Spool(context.spool_file, 2)
@@ -107,7 +108,7 @@ class UdpTransfer(TransferRun):
         self.error = None if clock.halted else "it had no path, and so no rate. Give it `rate_mbps`"
         return None
 
-    def _instruct_sender(self, process: int, moment: Moment, start_s: float, seconds: int) -> None:
+    def _instruct_sender(self, process: Process, moment: Moment, start_s: float, seconds: int) -> None:
         gap_s = self._payload_bytes / (self._offered_mbps * self._payload_share * 125_000)
         buffer_s = min(
             map(moment.buffer_s, self.hops(moment)), default=self.context.world.scenario.emulation.queue_s
@@ -183,7 +184,7 @@ class UdpTransfer(TransferRun):
         sent, arrived = self._datagrams[number]
         return max(0, int(sent - arrived))
 
-    def _reports(self, process: int) -> Generator[dict[str, Any], None, None]:
+    def _reports(self, process: Process) -> Generator[dict[str, Any], None, None]:
         with contextlib.closing(self.context.lines(process)) as lines:
             for report in map(json.loads, lines):
                 if "error" in report:

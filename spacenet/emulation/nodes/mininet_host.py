@@ -1,4 +1,4 @@
-"""Mininet, imported and subclassed so that it leaves the process and the host as they were."""
+"""Imports and subclasses Mininet in such a way that it leaves the process and the host as they were."""
 
 import logging
 import subprocess
@@ -23,7 +23,7 @@ class HarmlessMininet(Mininet):  # type: ignore[misc]
 
 
 class _OwnAddress(Intf):  # type: ignore[misc]
-    """The node's one address, as the default interface that Mininet's commands look for."""
+    """Presents the node's address as the default interface that Mininet's commands look for."""
 
     def config(self, **params: Any) -> None:
         self.ip, self.prefixLen = params["ip"], 32
@@ -35,7 +35,7 @@ class _OwnAddress(Intf):  # type: ignore[misc]
 class MininetHost(Host):  # type: ignore[misc]
     """A host whose processes are all started by `spawn`, which puts them where they end with the run.
 
-    Its shell starts when it is first needed: a kernel has 4,096 pseudo-terminals in all.
+    Its shell starts only when it is first needed, because a kernel has 4,096 pseudo-terminals in all.
     """
 
     def __init__(self, name: str, address: str, spawn: Callable[..., "subprocess.Popen[Any]"]) -> None:
@@ -44,11 +44,11 @@ class MininetHost(Host):  # type: ignore[misc]
         _OwnAddress("lo", node=self, moveIntfFn=lambda *_: None, ip=address)
 
     def startShell(self, mnopts: str | None = None) -> None:
-        """Mininet calls this as it makes the host."""
+        """Do nothing when Mininet calls this as it makes the host. `open_shell` starts the shell."""
 
     def open_shell(self) -> None:
         if self.shell is None:
-            # Without -c: mnexec would close every possible descriptor, one call each, and Python has done it.
+            # With -c, mnexec would close every possible descriptor, one call each. Python has closed them.
             super().startShell("-d")
 
     def sendCmd(self, *args: Any, **kwargs: Any) -> None:

@@ -10,71 +10,69 @@ from typing import NamedTuple
 
 @dataclass(frozen=True)
 class NodeSpec:
-    """A node's names and address, which never change during a run."""
+    """Holds a node's names and addresses, which never change during a run."""
 
     index: int
     host_name: str
     aliases: tuple[str, ...]
     address: str
-    """The one that measurements use."""
+    """Measurements use this address."""
     device_name: str
-    """What its neighbours call the device that leads to it."""
+    """Each neighbour gives this name to its device that leads to the node."""
     forwards: bool
     second_address: str | None = None
-    """Under dual stack, that of IPv6."""
+    """Under dual stack, this is the IPv6 address."""
 
     @cached_property
     def addresses(self) -> dict[int, str]:
-        """By the version of IP."""
-        return {ip_address(one).version: one for one in (self.address, self.second_address) if one}
+        """Return the node's addresses by IP version."""
+        return {ip_address(text).version: text for text in (self.address, self.second_address) if text}
 
     @cached_property
     def router_id(self) -> str:
-        """Its IPv4 address, whether or not it has that: the last 32 bits of either."""
+        """Return the last 32 bits of the address, written as IPv4. They are the same in both versions."""
         return str(IPv4Address(ip_address(self.address).packed[-4:]))
 
     @cached_property
     def device_addresses(self) -> dict[int, str]:
-        """What each of its devices carries, and its neighbours route through, by the version of IP."""
+        """Return, by IP version, the address that every device has and that neighbours route through."""
         link_local = str(IPv6Address(f"fe80::{self.router_id}"))
-        return {version: link_local if version == 6 else one for version, one in self.addresses.items()}
+        return {version: link_local if version == 6 else text for version, text in self.addresses.items()}
 
 
 @dataclass(frozen=True)
 class Program:
-    """A program to start on a node."""
+    """Describes a program to start on a node."""
 
     argv: Sequence[str]
     environment: Mapping[str, str] = field(default_factory=dict)
-    """Added to the machine's own."""
+    """These variables are added to the machine's own."""
     log: str | None = None
-    """For a daemon: the file that takes its output. It then runs in /, with a /var/tmp of its own."""
+    """A program with a log is a daemon: it writes to this file, runs in /, and has its own /var/tmp."""
     takes_input: bool = False
-    """Whether what is sent to its stream reaches its standard input."""
+    """If this is true, what is sent to the process reaches its standard input."""
     icmp_sockets: Sequence[int] = ()
-    """Nodes in each of which it is given a raw ICMP socket. Their descriptors follow its arguments.
+    """The program is given a raw ICMP socket in each of these nodes. The descriptors follow its arguments.
 
-    They must have the same worker as the node that it runs on.
+    The nodes must be in the same worker as the node that the program runs on.
     """
     script: str | None = None
-    """A module of ours that needs only the standard library. The machine's own Python runs it."""
+    """This names a module of ours that needs only the standard library. The machine's Python runs it."""
 
 
 class Priority(enum.Enum):
-    """A process's claim on the CPU."""
-
     IDLE = "runs only when nothing else wants to"
     NORMAL = "as any program"
     HIGH = "ahead of most programs, where the machine allows it"
 
 
 class NodeEntry(NamedTuple):
-    """How root, on the controller's machine, starts a program of its own inside a node."""
+    """Tells root, on the controller's machine, how to start a child of its own inside a node."""
 
     host_name: str
     namespace_files: Sequence[str] = ()
-    """Empty if the node is on another machine."""
+    """These name the network, mount, UTS and PID namespaces. A node on another machine has none."""
     folder: str = ""
-    """Where the hosts file is."""
+    """This folder holds the run's hosts file."""
     gateway: Sequence[str] = ()
-    """For a node on another machine: a command that runs its further arguments there."""
+    """For a node on another machine, this command runs its further arguments there."""

@@ -4,7 +4,6 @@ import math
 import re
 import shutil
 import subprocess
-import time
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import ClassVar
@@ -89,7 +88,7 @@ class BirdRouter(LinkStateRouter):
 
     def __init__(self, context: RunContext) -> None:
         daemons = RoutingDaemons(
-            context, ["bird"], lambda node, _: BirdConsole(context.machine, node, _SOCKET)
+            context, ["bird"], lambda node, _: BirdConsole(context.machine.node(node), _SOCKET)
         )
         # The adjacency needs two hellos, and its LSA a tick. The quiet time must then pass, or that LSA
         # would hold back the LSA of the handover.
@@ -124,8 +123,8 @@ class BirdRouter(LinkStateRouter):
         meanwhile. Reading the configuration makes a router tick at once. So all of them read it when new
         costs have been flooded, and again after each tick that may have let out an LSA that was held back.
         """
-        if self._network and (now_s := time.monotonic()) >= self._tick_due_s:
-            self._reload(self._specs.keys() - self._background)
+        if self._network and (now_s := self.context.clock.monotonic_s()) >= self._tick_due_s:
+            self._reload(self._specs.keys() - self._background - self.context.stopped_nodes)
             is_done = now_s > self._tick_until_s or self.has_converged(self._network)
             self._tick_due_s = math.inf if is_done else now_s + _tick_s(self._timers) + _FLOODING_S
         return self._tick_due_s < math.inf
@@ -135,13 +134,13 @@ class BirdRouter(LinkStateRouter):
         replies = "".join(self._daemons.ask(node, "bird", command) for command in commands)
         return self._by_neighbour(node, ((device, state) for state, device in _NEIGHBOUR.findall(replies)))
 
-    def _start_daemons(self, progress: Progress) -> None:
+    def _start_daemons(self, nodes: Sequence[int], progress: Progress) -> None:
         argv = [str(_find_bird()), "-f", "-c", _CONFIG, "-s", _SOCKET, "-P", f"{_FOLDER}/bird.pid"]
-        for done, node in enumerate(self._specs, 1):
+        for done, node in enumerate(nodes, 1):
             self._write_config(node)
             self._daemons.spawn(node, "bird", Program(argv, log=_LOG))
-            progress("Starting bird", done, len(self._specs))
-        self._daemons.reach("bird", progress)
+            progress("Starting bird", done, len(nodes))
+        self._daemons.reach("bird", nodes, progress)
 
     def _first_converged(self) -> None:
         if self._background:
@@ -161,7 +160,7 @@ class BirdRouter(LinkStateRouter):
         # `emulation.cost_updates` leaves it to itself.
         is_planned = network.failed == (self._network or network).failed
         if len(changed) > len(new) and is_planned and self.keeps_to_plan:
-            self._tick_due_s = time.monotonic() + _FLOODING_S
+            self._tick_due_s = self.context.clock.monotonic_s() + _FLOODING_S
             self._tick_until_s = self._tick_due_s + self.longest_drain_s
         self._network = network
 
@@ -169,7 +168,7 @@ class BirdRouter(LinkStateRouter):
         """Write a node's whole configuration, which drops the interfaces of links removed meanwhile."""
         tick_s = _tick_s(self._timers_of([node]))
         text = self._config("bird", node, tick_s=tick_s, logs_events=node not in self._background)
-        self.context.machine.write_files(node, {_CONFIG: text})
+        self.context.machine.node(node).write_files({_CONFIG: text})
 
     def _reload(self, nodes: Iterable[int]) -> None:
         for node in nodes:

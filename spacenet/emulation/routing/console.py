@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple
 
-from spacenet.emulation.machines.interface import Machine
+from spacenet.emulation.nodes.interface import Node
 
 _TIMEOUT_S = 100.0
 """A background router of a large network can be kept from the CPU for tens of seconds."""
@@ -36,9 +36,8 @@ class DaemonConsole(abc.ABC):
 
     end_of_command: ClassVar[bytes]
 
-    def __init__(self, machine: Machine, node: int, path: str) -> None:
-        self._machine = machine
-        self._stream = machine.connect(node, path)
+    def __init__(self, node: Node, path: str) -> None:
+        self._stream = node.connect(path)
         self._unanswered: deque[_SentCommand] = deque()
         self._received = b""
         try:
@@ -70,7 +69,7 @@ class DaemonConsole(abc.ABC):
         commands = list(commands)
         self._unanswered += [_SentCommand(command, optional, on_success) for command in commands]
         data = b"".join(command.encode() + self.end_of_command for command in commands)
-        self._machine.send(self._stream, data)
+        self._stream.send(data)
 
     def collect(self, *, wait: bool) -> str:
         """Take the replies that have come, or with `wait` all that are due, and return the last text."""
@@ -85,7 +84,7 @@ class DaemonConsole(abc.ABC):
                 if command.on_success and not reply.is_refusal:
                     command.on_success()
                 continue
-            data = self._machine.receive(self._stream, _TIMEOUT_S if wait else 0)
+            data = self._stream.receive(_TIMEOUT_S if wait else 0)
             if data is None:
                 if wait:
                     raise TimeoutError(f"no reply in {_TIMEOUT_S:g} s")
@@ -101,7 +100,7 @@ class DaemonConsole(abc.ABC):
         return self.collect(wait=True)
 
     def close(self) -> None:
-        self._machine.disconnect(self._stream)
+        self._stream.close()
 
     def _expect_greeting(self) -> None:
         """Note that the daemon speaks first, so that its greeting is not taken for a command's reply."""

@@ -1,7 +1,6 @@
 """Manages the daemons of the built-in protocols: their consoles and their share of the CPU."""
 
 import contextlib
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from spacenet.common.progress import Progress
@@ -25,36 +24,45 @@ class RoutingDaemons(DaemonSupervisor):
         super().__init__(context, self._name_the_daemon)
         self.speakers = speakers
         self._open_console = open_console
-        self._machine = context.machine
+        self._clock = context.clock
         self._specs = context.selection.specs
         self._consoles: dict[tuple[int, str], DaemonConsole] = {}
         self._boosted_until_s: dict[int, float] = {}
 
-    def wait_for_each(self, stage: str, name: str, is_up: Callable[[int], bool], progress: Progress) -> None:
-        """Wait until `is_up` holds for every node. If that takes too long, blame the daemon `name`."""
-        waiter = Waiter(time.monotonic() + 60 + len(self._specs), self.check, progress)
-        if stuck := waiter.until_each(stage, list(self._specs), is_up):
+    def wait_for_each(
+        self, stage: str, name: str, nodes: Sequence[int], is_up: Callable[[int], bool], progress: Progress
+    ) -> None:
+        """Wait until `is_up` holds for these nodes. If that takes too long, blame the daemon `name`."""
+        waiter = Waiter(self._clock, self._clock.monotonic_s() + 60 + len(nodes), self.check_alive, progress)
+        if stuck := waiter.until_each(stage, nodes, is_up):
             raise self.failure(stuck[0], name, "did not start.")
 
-    def reach(self, name: str, progress: Progress) -> None:
-        """Open this speaker's console on every node, as soon as the speaker listens."""
+    def reach(self, name: str, nodes: Sequence[int], progress: Progress) -> None:
+        """Open this speaker's console on these nodes, as soon as the speaker listens."""
 
         def connect(node: int) -> bool:
             with self._talking_to(node, name):
                 try:
-                    self._consoles[node, name] = console = self._open_console(node, name)
+                    console = self._open_console(node, name)
                 except (FileNotFoundError, ConnectionRefusedError):
                     return False
                 console.collect(wait=True)
+                self._consoles[node, name] = console
             return True
 
-        self.wait_for_each(f"Reaching {name}", name, connect, progress)
+        self.wait_for_each(f"Reaching {name}", name, nodes, connect, progress)
+
+    def forget(self, node: int) -> None:
+        super().forget(node)
+        self._boosted_until_s.pop(node, None)
+        for name in self.speakers:
+            self._consoles.pop((node, name)).close()
 
     def raise_priority(self, nodes: Iterable[int]) -> None:
         """Run these nodes' daemons ahead of ordinary programs, and of routers that `boost` has raised."""
         for node in nodes:
             for process in self.processes(node).values():
-                self._machine.set_priority(process, Priority.HIGH)
+                process.set_priority(Priority.HIGH)
 
     def lower_priority(self, nodes: Iterable[int]) -> None:
         """Run these nodes' speakers only when nothing else wants the CPU."""
@@ -69,7 +77,7 @@ class RoutingDaemons(DaemonSupervisor):
         """
         for node in nodes:
             self._set_priority(node, Priority.NORMAL)
-            self._boosted_until_s[node] = time.monotonic() + _BOOST_S
+            self._boosted_until_s[node] = self._clock.monotonic_s() + _BOOST_S
 
     def send(self, node: int, name: str, commands: Iterable[str], *, optional: bool = False) -> None:
         """Send commands without waiting. `check` reports a refusal, unless the commands are `optional`."""
@@ -95,11 +103,13 @@ class RoutingDaemons(DaemonSupervisor):
 
     def check(self) -> None:
         """End the boosts that have run out, and raise RunError if a daemon has died or refused a command."""
-        for node in [node for node, until_s in self._boosted_until_s.items() if until_s < time.monotonic()]:
+        for node in [
+            node for node, until_s in self._boosted_until_s.items() if until_s < self._clock.monotonic_s()
+        ]:
             del self._boosted_until_s[node]
             self.lower_priority([node])
         self.check_alive()
-        for (node, name), console in self._consoles.items():
+        for (node, name), console in list(self._consoles.items()):
             if console.unanswered:
                 self.unanswered(node, name)
 
@@ -109,7 +119,7 @@ class RoutingDaemons(DaemonSupervisor):
 
     def _set_priority(self, node: int, priority: Priority) -> None:
         for name in self.speakers:
-            self._machine.set_priority(self.processes(node)[name], priority)
+            self.processes(node)[name].set_priority(priority)
 
     @contextlib.contextmanager
     def _talking_to(self, node: int, speaker: str) -> Iterator[None]:

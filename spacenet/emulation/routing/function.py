@@ -43,7 +43,7 @@ class FunctionRouter(Router):
         # The sources change last, so that they send into a path that is ready.
         sources = set(self.context.world.flows.ravel().tolist())
         for node in sorted(changes, key=sources.__contains__):
-            self.context.machine.set_routes(node, changes[node])
+            self.context.dataplane.set_routes(node, changes[node])
         self._installed = wanted
 
     def _links(self, network: NetworkState) -> Links:

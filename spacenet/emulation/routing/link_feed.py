@@ -3,6 +3,7 @@
 import json
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from spacenet.common.progress import Progress
@@ -37,8 +38,8 @@ class LinkFeed:
         spec = self._specs[node]
         return {"name": spec.host_name, "address": spec.address, "forwards": spec.forwards}
 
-    def announce_plan(self) -> None:
-        """Write the planned changes to each node, as they would be with no fault: faults come unannounced."""
+    def announce_plan(self, nodes: Iterable[int]) -> None:
+        """Write the planned changes to these nodes, as they would be with no fault: faults give no notice."""
         timeline = self._context.timeline
         live = self._context.selection.live
         if timeline.schedule.faults:
@@ -52,11 +53,12 @@ class LinkFeed:
                     lifetimes.links[inside].tolist(), steps[inside].tolist(), strict=True
                 ):
                     planned += [(step, state, hop) for hop in ((a, b), (b, a)) if 0 < step < len(times_s)]
-        lines = dict.fromkeys(self._specs, "")
+        lines = dict.fromkeys(nodes, "")
         for step, state, (node, peer) in sorted(planned):
-            lines[node] += _line({"time_s": times_s[step], "planned": True, **self._link(peer, state)})
+            if node in lines:
+                lines[node] += _line({"time_s": times_s[step], "planned": True, **self._link(peer, state)})
         for node, text in lines.items():
-            self._context.machine.write_files(node, {_CHANGES: text})
+            self._context.machine.node(node).write_files({_CHANGES: text})
 
     def update(self, network: NetworkState) -> dict[int, list[Entry]]:
         """Write this state to the nodes' files, and return each node's links whose state has changed."""
@@ -78,18 +80,22 @@ class LinkFeed:
         if is_stale := network.time_s >= self._refreshed_s + _REFRESH_S:
             self._refreshed_s = network.time_s
         for node in dict.fromkeys((*changes, *(self._specs if is_stale else ()))):
-            self._write(node, list(links[node].values()), changes.get(node, []))
+            if node not in self._context.stopped_nodes:
+                self._write(node, list(links[node].values()), changes.get(node, []))
         return changes
+
+    def add_node(self, node: int) -> None:
+        """Give a node that has started afresh, and has no links yet, both of its files."""
+        self.announce_plan([node])
+        self._write(node, [], [])
 
     def _write(self, node: int, links: list[Entry], changes: list[Entry]) -> None:
         """Write links.json and then changes.jsonl, so that a program that hears of a change finds it made."""
-        machine = self._context.machine
+        files = self._context.machine.node(node)
         now = {"time_s": round(self._context.clock.now_s(), 6)}
-        machine.write_files(node, {_LINKS: _line({**now, **self.node(node), "links": links})})
+        files.write_files({_LINKS: _line({**now, **self.node(node), "links": links})})
         if changes:
-            machine.append(
-                node, _CHANGES, "".join(_line({**now, "planned": False, **change}) for change in changes)
-            )
+            files.append(_CHANGES, "".join(_line({**now, "planned": False, **change}) for change in changes))
 
     def _link(self, peer: int, state: str) -> Entry:
         spec = self._specs[peer]
@@ -113,8 +119,11 @@ class NoRouter(Router):
         self.feed = LinkFeed(context)
 
     def start(self, network: NetworkState, progress: Progress) -> None:
-        self.feed.announce_plan()
+        self.feed.announce_plan(self.context.selection.specs)
         super().start(network, progress)
 
     def apply(self, network: NetworkState) -> None:
         self.feed.update(network)
+
+    def add_node(self, node: int) -> None:
+        self.feed.add_node(node)

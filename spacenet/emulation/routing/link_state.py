@@ -2,15 +2,14 @@
 
 import abc
 import math
-import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence, Set
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jinja2
 from scipy.cluster.hierarchy import DisjointSet
 
-from spacenet.common.progress import Progress
+from spacenet.common.progress import Progress, no_progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import Hop, Link, Phase
 from spacenet.emulation.routing.costs import CostRange, CostUpdates
@@ -97,8 +96,8 @@ class LinkStateRouter(Router):
         self._with_carrier: set[Link] = set()
 
     @abc.abstractmethod
-    def _start_daemons(self, progress: Progress) -> None:
-        """Start the daemons with their first interfaces, and return once they take commands."""
+    def _start_daemons(self, nodes: Sequence[int], progress: Progress) -> None:
+        """Start these nodes' daemons with their first interfaces, and return once they take commands."""
 
     @abc.abstractmethod
     def _configure(self, changed: Sequence[Hop], new: Collection[Hop], network: NetworkState) -> None:
@@ -117,21 +116,20 @@ class LinkStateRouter(Router):
         """Let a subclass act once, after the first convergence and before the routers are left to settle."""
 
     def start(self, network: NetworkState, progress: Progress) -> None:
-        machine = self.context.machine
+        clock = self.context.clock
         self.make_links(
             {link: state._replace(phase=Phase.DOWN) for link, state in network.links.items()}, progress
         )
         self._update_interfaces(network)
-        self._start_daemons(progress)
+        self._start_daemons(list(self._specs), progress)
         # Priorities are set before any link is up, so that the first flooding cannot make the corridor's
         # routers miss their hellos.
-        self._daemons.lower_priority(self._background)
-        self._daemons.raise_priority(self._specs.keys() - self._background if self._background else ())
-        waiter = Waiter(time.monotonic() + self._within_s, self._while_waiting, progress)
+        self._set_priorities(self._specs.keys())
+        waiter = Waiter(clock, clock.monotonic_s() + self._within_s, self._while_waiting, progress)
         stages = start_up_stages(sorted(_with_carrier(network)))
         for number, links in enumerate(stages, 1):
             self._record_carriers(self._with_carrier.union(links))
-            machine.apply({link: network.links[link] for link in links})
+            self.context.dataplane.apply({link: network.links[link] for link in links})
             self._carriers_gained(links)
             name = "Forming adjacencies" + (f", {number} of {len(stages)}" if len(stages) > 1 else "")
             if stuck := waiter.until_each(name, links, self._is_adjacent):
@@ -144,9 +142,9 @@ class LinkStateRouter(Router):
             raise self._not_converged("traffic from {} to {} is off its path", (astray[0][0], astray[0][-1]))
         self._first_converged()
         # Without this wait, the announcements of the start would hold back those of an early handover.
-        quiet = Waiter(math.inf, self._while_waiting, progress)
+        quiet = Waiter(clock, math.inf, self._while_waiting, progress)
         quiet.until_each(
-            "Settling", [time.monotonic() + self.quiet_s], lambda due_s: time.monotonic() >= due_s
+            "Settling", [clock.monotonic_s() + self.quiet_s], lambda due_s: clock.monotonic_s() >= due_s
         )
 
     def apply(self, network: NetworkState) -> None:
@@ -156,6 +154,13 @@ class LinkStateRouter(Router):
         if changed:
             self.context.logs.controller.debug("%s: new costs on %d links", self.protocol, len(changed) // 2)
         self._carriers_gained(self._record_carriers(_with_carrier(network)))
+
+    def remove_node(self, node: int) -> None:
+        self._daemons.forget(node)
+
+    def add_node(self, node: int) -> None:
+        self._start_daemons([node], no_progress)
+        self._set_priorities({node})
 
     def has_converged(self, network: NetworkState) -> bool:
         if self.keeps_to_plan:
@@ -171,6 +176,11 @@ class LinkStateRouter(Router):
 
     def close(self) -> None:
         self._daemons.close()
+
+    def _set_priorities(self, nodes: Set[int]) -> None:
+        if self._background:
+            self._daemons.lower_priority(nodes & self._background)
+            self._daemons.raise_priority(nodes - self._background)
 
     def _forget_removed_links(self, network: NetworkState) -> None:
         for link in self._configured_costs.keys() - network.links.keys():
@@ -236,7 +246,7 @@ class LinkStateRouter(Router):
 
     def _has_route(self, pair: tuple[int, int]) -> bool:
         versions = self._specs[pair[1]].addresses
-        return all(self.context.machine.next_hop(*pair, version) is not None for version in versions)
+        return all(self.context.dataplane.next_hop(*pair, version) is not None for version in versions)
 
     def _needed_routes(self, network: NetworkState) -> list[tuple[int, int]]:
         """Return every pair of a node and a destination that the links in use connect."""

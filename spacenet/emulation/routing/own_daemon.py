@@ -1,6 +1,5 @@
 """Runs a user's own routing daemon. A class gives its files, its command and a hook for link changes."""
 
-import time
 from collections import deque
 from collections.abc import Mapping
 from functools import partial
@@ -15,6 +14,7 @@ from spacenet.common.progress import Progress
 from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import ControlTraffic, Phase
+from spacenet.emulation.nodes.interface import Process
 from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.link_feed import FOLDER, Entry, NoRouter
 from spacenet.emulation.routing.router import forwarding_path
@@ -46,7 +46,7 @@ class DaemonSpec(BaseModel):
         known = [*cls.model_fields, _HOOK]
         for name in vars(code.target):
             if name not in known and (hint := choices(name, known, most=0)) and not name.startswith("_"):
-                raise code.nonsense("on loading", f"{name!r} is unknown. {hint} If not, call it _{name}.")
+                raise code.bad_answer("on loading", f"{name!r} is unknown. {hint} If not, call it _{name}.")
         try:
             return cls(
                 **{
@@ -57,7 +57,7 @@ class DaemonSpec(BaseModel):
             )
         except ValidationError as error:
             first = error.errors()[0]
-            raise code.nonsense("on loading", f"`{first['loc'][0]}`: {first['msg']}.") from None
+            raise code.bad_answer("on loading", f"`{first['loc'][0]}`: {first['msg']}.") from None
 
 
 def daemon_router_class(code: RoutingCode) -> "type[OwnDaemonRouter]":
@@ -101,7 +101,7 @@ class OwnDaemonRouter(NoRouter):
         )
         self._commands: dict[int, deque[str]] = {}
         """This holds each node's queue of commands from the hook. They run one at a time, in order."""
-        self._running: dict[int, tuple[int, float]] = {}
+        self._running: dict[int, tuple[Process, float]] = {}
         """This holds the process and the start time of the command that each node is running."""
 
     @classmethod
@@ -109,9 +109,9 @@ class OwnDaemonRouter(NoRouter):
         return cls.spec.memory_mb
 
     def start(self, network: NetworkState, progress: Progress) -> None:
-        machine = self.context.machine
+        clock = self.context.clock
         settings = self.context.world.scenario.emulation
-        self.feed.announce_plan()
+        self.feed.announce_plan(self._specs)
         self.make_links(
             {link: state._replace(phase=Phase.DOWN) for link, state in network.links.items()}, progress
         )
@@ -119,10 +119,10 @@ class OwnDaemonRouter(NoRouter):
         for done, node in enumerate(self._specs, 1):
             self._start_daemon(node, first_links.get(node, []))
             progress("Starting daemons", done, len(self._specs))
-        machine.apply(network.links)
+        self.context.dataplane.apply(network.links)
         self._queue_hook_commands(first_links)
         within_s = settings.converge_within_s or 60.0 + len(self._specs) / 2
-        waiter = Waiter(time.monotonic() + within_s, self.check, progress)
+        waiter = Waiter(clock, clock.monotonic_s() + within_s, self.check, progress)
         waiter.until_each("Running hooks", list(self._specs), lambda node: node not in self._commands)
         flows = [(path[0], path[-1]) for path in network.paths if path]
         if lost := waiter.until_each("Waiting for routes", flows, partial(self._delivers, network)):
@@ -137,23 +137,34 @@ class OwnDaemonRouter(NoRouter):
     def apply(self, network: NetworkState) -> None:
         self._queue_hook_commands(self.feed.update(network))
 
+    def remove_node(self, node: int) -> None:
+        self._supervisor.forget(node)
+        self._commands.pop(node, None)
+        if running := self._running.pop(node, None):
+            running[0].close()
+
+    def add_node(self, node: int) -> None:
+        super().add_node(node)
+        self._start_daemon(node, [])
+
     def has_converged(self, network: NetworkState) -> bool:
         """Return whether every flow has any path over links in use, since the daemon has its own costs."""
         return all(self._delivers(network, (path[0], path[-1])) for path in network.paths if path)
 
     def run_timers(self) -> bool:
         """Start each node's next command once the last has ended, and return whether any are left."""
-        machine = self.context.machine
+        clock = self.context.clock
         limit_s = self.context.world.scenario.emulation.plugin_timeout_s
         for node, commands in list(self._commands.items()):
             if node in self._running:
                 process, since_s = self._running[node]
-                (status,) = machine.statuses([process])
-                if status is None and time.monotonic() < since_s + limit_s:
+                status = process.status()
+                if status is None and clock.monotonic_s() < since_s + limit_s:
                     continue
                 self._finish_command(node, commands.popleft(), status, limit_s)
             if commands:
-                self._running[node] = machine.spawn(node, Program(_in_shell(commands[0]))), time.monotonic()
+                process = self.context.machine.node(node).spawn(Program(_in_shell(commands[0])))
+                self._running[node] = (process, clock.monotonic_s())
             else:
                 del self._commands[node]
         return bool(self._commands)
@@ -167,7 +178,7 @@ class OwnDaemonRouter(NoRouter):
         texts = {
             f"{FOLDER}/{name}": self._render(name, text, names) for name, text in self.spec.files.items()
         }
-        self.context.machine.write_files(node, texts)
+        self.context.machine.node(node).write_files(texts)
         argv = _in_shell(self._render("command", self.spec.command, names))
         self._supervisor.spawn(node, _DAEMON, Program(argv, log=f"{FOLDER}/{_DAEMON}.log"))
 
@@ -175,12 +186,12 @@ class OwnDaemonRouter(NoRouter):
         try:
             return _TEMPLATES.from_string(template).render(names)
         except Exception as error:  # A template can call anything.
-            raise self._code.nonsense("on starting", f"the template of {name} is wrong: {error}.") from None
+            raise self._code.bad_answer("on starting", f"the template of {name} is wrong: {error}.") from None
 
     def _queue_hook_commands(self, changes: Mapping[int, list[Entry]]) -> None:
         for node, links in changes.items() if self._hook else ():
             for link in links:
-                if command := self._ask_hook(node, link):
+                if node not in self.context.stopped_nodes and (command := self._ask_hook(node, link)):
                     self._commands.setdefault(node, deque()).append(command)
         self.run_timers()
 
@@ -193,31 +204,30 @@ class OwnDaemonRouter(NoRouter):
             if command is None or (isinstance(command, str) and "\0" not in command):
                 return command
             problem = f"{_HOOK} returned {command!r:.60}. Return a shell command, or None."
-            raise self._code.nonsense(when, problem, self._hook)
+            raise self._code.bad_answer(when, problem, self._hook)
 
     def _finish_command(self, node: int, command: str, status: int | None, limit_s: float) -> None:
         """Collect a command's output, and end the run if the command failed or is overdue."""
-        machine = self.context.machine
         process, _ = self._running.pop(node)
-        output = (machine.receive(process, 0) or b"").decode(errors="replace").strip()
-        machine.disconnect(process)
+        output = (process.receive(0) or b"").decode(errors="replace").strip()
+        process.close()
         if status != 0:
             self._supervisor.check_alive()
             ending = f"did not end within {limit_s:g} s" if status is None else f"exited with status {status}"
             problem = f"the command of {_HOOK} {ending}: {command}\n  {output[-500:]}".rstrip()
             with self.ending_the_run():
-                raise self._code.nonsense(self._when(node), problem, self._hook)
+                raise self._code.bad_answer(self._when(node), problem, self._hook)
 
     def _when(self, node: int) -> str:
         return f"at {self.context.clock.now_s():.1f} s on {self._specs[node].host_name}"
 
     def _delivers(self, network: NetworkState, ends: tuple[int, int]) -> bool:
         """Return whether the forwarding tables join two nodes in both directions, over links in use."""
-        paths = [forwarding_path(self.context.machine, *direction) for direction in (ends, ends[::-1])]
+        paths = [forwarding_path(self.context.dataplane, *direction) for direction in (ends, ends[::-1])]
         return all(path and network.cost.keys() >= set(path_links(path)) for path in paths)
 
     def _describe_failure(self, node: int, _name: str, problem: str) -> str:
-        return f"{self._code.nonsense(self._when(node), f'the daemon {problem}')}\n"
+        return f"{self._code.bad_answer(self._when(node), f'the daemon {problem}')}\n"
 
 
 def _in_shell(command: str) -> list[str]:

@@ -9,8 +9,8 @@ from typing import ClassVar
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
+from spacenet.emulation.dataplane.interface import DataPlane
 from spacenet.emulation.dataplane.state import ControlTraffic, Link, LinkState
-from spacenet.emulation.machines.interface import Machine
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 from spacenet.errors import InputError, RunError
 
@@ -80,11 +80,20 @@ class Router(abc.ABC):
         pending = iter(links.items())
         for done in range(0, len(links), _LINKS_A_BATCH):
             progress("Making links", done, len(links))
-            self.context.machine.apply(dict(islice(pending, _LINKS_A_BATCH)))
+            self.context.dataplane.apply(dict(islice(pending, _LINKS_A_BATCH)))
 
     @abc.abstractmethod
     def apply(self, network: NetworkState) -> None:
         """Update the routing for a change. The links that the flows need are already in their new state."""
+
+    def remove_node(self, node: int) -> None:  # noqa: B027
+        """Forget a node that is about to stop. `apply` has already had a state without the node's links."""
+
+    def add_node(self, node: int) -> None:  # noqa: B027
+        """Start the routing of a node that has started afresh. Its links follow in a later `apply`.
+
+        The controller goes on with its steps in another thread meanwhile.
+        """
 
     def has_converged(self, network: NetworkState) -> bool:
         """Return whether the forwarding tables have caught up with this state, for every flow."""
@@ -105,7 +114,7 @@ class Router(abc.ABC):
         """Yield the paths that the forwarding tables give between two nodes, by direction and IP version."""
         for version in self.context.world.scenario.emulation.ip_versions:
             for source, destination in ((a, b), (b, a)):
-                yield forwarding_path(self.context.machine, source, destination, version)
+                yield forwarding_path(self.context.dataplane, source, destination, version)
 
     def run_timers(self) -> bool:
         """Do the work that has fallen due, and return whether more will fall due within moments."""
@@ -134,11 +143,13 @@ class Router(abc.ABC):
             raise failure from None
 
 
-def forwarding_path(machine: Machine, source: int, destination: int, ip_version: int | None = None) -> Path:
+def forwarding_path(
+    dataplane: DataPlane, source: int, destination: int, ip_version: int | None = None
+) -> Path:
     """Return the path that the forwarding tables give a packet now, or () if it would not arrive."""
     path = [source]
     while path[-1] != destination:
-        hop = machine.next_hop(path[-1], destination, ip_version)
+        hop = dataplane.next_hop(path[-1], destination, ip_version)
         if hop is None or hop in path:
             return ()
         path.append(hop)

@@ -1,6 +1,5 @@
 """Helps to start a network of routing daemons: it orders the links that come up, and waits for them."""
 
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import TypeVar
 from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.common.progress import Progress
+from spacenet.emulation.clock import Clock
 from spacenet.emulation.dataplane.state import Link
 
 T = TypeVar("T")
@@ -22,6 +22,7 @@ _ISLAND_ROUTERS = 160
 class Waiter:
     """Polls until things are ready, up to one deadline."""
 
+    clock: Clock
     deadline_s: float
     """The deadline is a time on the monotonic clock."""
     meanwhile: Callable[[], object]
@@ -31,13 +32,13 @@ class Waiter:
         """Poll one item until it is ready, then the next. Return the items that are left at the deadline."""
         for done, item in enumerate(items):
             while not is_ready(item):
-                began_s = time.monotonic()
+                began_s = self.clock.monotonic_s()
                 self.meanwhile()
                 if began_s > self.deadline_s:
                     return items[done:]
                 self.progress(stage, done, len(items))
                 # With many nodes, polling is itself costly, and takes the CPU from what is being waited for.
-                time.sleep(max(_POLL_EVERY_S, 10 * (time.monotonic() - began_s)))
+                self.clock.sleep(max(_POLL_EVERY_S, 10 * (self.clock.monotonic_s() - began_s)))
             self.progress(stage, done + 1, len(items))
         return []
 

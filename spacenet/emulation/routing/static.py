@@ -37,7 +37,7 @@ class StaticRouter(Router):
         on_paths = [node for path in network.paths for node in (*path[1:-1], *path[:1], *path[-1:])]
         for node in dict.fromkeys((*on_paths, *changes)):
             if node in changes:
-                self.context.machine.set_routes(node, changes[node])
+                self.context.dataplane.set_routes(node, changes[node])
         self._installed = wanted
 
     def _next_hops(self, network: NetworkState) -> Ints:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 
 from spacenet.emulation.context import RunContext
+from spacenet.emulation.nodes.interface import Process
 from spacenet.emulation.nodes.spec import Program
 from spacenet.errors import RunError
 
@@ -26,31 +27,30 @@ class DaemonSupervisor:
         self._context = context
         self._describe_failure = describe_failure
         self._advice_on_clean_exit = advice_on_clean_exit
-        self._processes: dict[int, dict[str, int]] = defaultdict(dict)
+        self._processes: dict[int, dict[str, Process]] = defaultdict(dict)
 
     def spawn(self, node: int, name: str, program: Program) -> None:
         """Start a daemon on a node. The program's log file must be called NAME.log."""
-        self._processes[node][name] = self._context.machine.spawn(node, program)
+        self._processes[node][name] = self._context.machine.node(node).spawn(program)
 
-    def processes(self, node: int) -> Mapping[str, int]:
+    def forget(self, node: int) -> None:
+        """Stop watching the daemons of a node that is about to stop."""
+        self._processes.pop(node, None)
+
+    def processes(self, node: int) -> Mapping[str, Process]:
         """Return the process of each daemon on a node, by the daemon's name."""
         return self._processes[node]
 
     def check_alive(self) -> None:
         """Raise RunError if any daemon has ended."""
-        daemons = [
-            (node, name, process)
-            for node, processes in self._processes.items()
-            for name, process in processes.items()
-        ]
-        statuses = self._context.machine.statuses([process for _, _, process in daemons])
-        for (node, name, _), status in zip(daemons, statuses, strict=True):
-            self._raise_if_ended(node, name, status)
+        for node in self._context.machine.nodes_with_ended_daemons():
+            for name, process in list(self._processes[node].items()):
+                self._raise_if_ended(node, name, process.status())
 
     def check_stays_alive(self, node: int, wait_s: float) -> None:
         """Wait this long for each daemon of a node in turn, and raise RunError if the daemon ends."""
         for name, process in self._processes[node].items():
-            self._raise_if_ended(node, name, self._context.machine.wait(process, wait_s))
+            self._raise_if_ended(node, name, process.wait(wait_s))
 
     def failure(self, node: int, name: str, problem: str) -> RunError:
         """Return the error that reports a daemon's problem and points to the daemon's log."""

@@ -38,7 +38,7 @@ _GPX_OTHERS = {"trk": "track", "rte": "route"}
 
 
 @dataclass(slots=True)
-class _Node:
+class _Element:
     """A node is an object, a mapping or an element. It holds pairs: a dict would hide a repeated key."""
 
     line: int
@@ -58,9 +58,9 @@ class _Node:
         """
         titled_values = []
         for key, value in self.pairs:
-            if not isinstance(value, _Node | list):
+            if not isinstance(value, _Element | list):
                 titled_values.append((key, "" if value is None else str(value)))
-            elif isinstance(value, _Node) and not names_position([part for part, _ in value.pairs]):
+            elif isinstance(value, _Element) and not names_position([part for part, _ in value.pairs]):
                 if is_about_position(key) or key.lower() in _HEIGHT_KEYS:
                     titled_values += [
                         (f"{key} {part}".removesuffix(" value").strip(), text)
@@ -78,9 +78,9 @@ def json_rows(text: str, source: str, skipped: Skipped) -> Iterator[Row]:
     """
     line_ends = [index for index, character in enumerate(text) if character == "\n"]
 
-    def parse_object(place: tuple[str, int], *arguments: Any) -> tuple[_Node, int]:
+    def parse_object(place: tuple[str, int], *arguments: Any) -> tuple[_Element, int]:
         pairs, end = json.decoder.JSONObject(place, *arguments)  # type: ignore[attr-defined]
-        return _Node(bisect(line_ends, place[1] - 1) + 1, pairs), end
+        return _Element(bisect(line_ends, place[1] - 1) + 1, pairs), end
 
     decoder: Any = text_decoder(object_pairs_hook=list)
     decoder.parse_object = parse_object
@@ -98,7 +98,7 @@ def yaml_rows(text: str, source: str, skipped: Skipped) -> Iterator[Row]:
     def tree(value: Any, path: KeyPath) -> Any:
         if isinstance(value, dict):
             pairs = [(key, tree(inner, (*path, key))) for key, inner in value.items()]
-            return _Node(origin.lines.get(path, 1), pairs)
+            return _Element(origin.lines.get(path, 1), pairs)
         return [tree(item, (*path, i)) for i, item in enumerate(value)] if isinstance(value, list) else value
 
     return _Search(source, skipped, "YAML").rows(tree(read_yaml(textwrap.dedent(text), origin), ()))
@@ -118,7 +118,7 @@ class _XmlTree(XmlReader):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self.stack = [_Node(0, [])]
+        self.stack = [_Element(0, [])]
         self._elements = -1  # XmlReader wraps the document in one more element, which is not counted.
 
     def opened(self, tag: str, attributes: dict[str, str]) -> None:
@@ -132,7 +132,7 @@ class _XmlTree(XmlReader):
             for key, value in attributes.items()
             if not key.startswith(("xmlns", "xsi:"))
         ]
-        self.stack.append(_Node(self.line, attribute_pairs))
+        self.stack.append(_Element(self.line, attribute_pairs))
 
     def closed(self, tag: str, text: str) -> None:
         node = self.stack.pop()
@@ -150,14 +150,14 @@ class _Search:
     format: str
 
     def rows(self, value: Any) -> Iterator[Row]:
-        own_rows = self._own_rows(value, "") if isinstance(value, _Node) else None
+        own_rows = self._own_rows(value, "") if isinstance(value, _Element) else None
         yield from self._inside(value, 1, 1) if own_rows is None else own_rows
 
     def _inside(self, value: Any, line: int, depth: int) -> Iterator[Row]:
         """Yield the rows of the stations below `value`, and account for what lies beside those stations."""
         if depth > MOST_NESTING + 1:
             raise self._too_deep()
-        if isinstance(value, _Node):
+        if isinstance(value, _Element):
             line, children = value.line, value.pairs
         else:
             children = [("", item) for item in value] if isinstance(value, list) else []
@@ -165,7 +165,7 @@ class _Search:
         without_stations = []
         has_any_station = False
         for key, child in children:
-            own_rows = self._own_rows(child, key) if isinstance(child, _Node) else None
+            own_rows = self._own_rows(child, key) if isinstance(child, _Element) else None
             has_no_station = own_rows is None
             for row in self._inside(child, line, depth + 1) if own_rows is None else own_rows:
                 has_no_station, has_any_station = False, True
@@ -183,8 +183,8 @@ class _Search:
 
         It is an error if the value resembles those stations. Otherwise the value is noted as skipped.
         """
-        keys = {name.lower() for name, _ in value.pairs} if isinstance(value, _Node) else set()
-        line = value.line if isinstance(value, _Node) else line
+        keys = {name.lower() for name, _ in value.pairs} if isinstance(value, _Element) else set()
+        line = value.line if isinstance(value, _Element) else line
         is_metadata = key.lower() in ("meta", "metadata", "bounds", "extensions")
         if not is_metadata and (
             keys & station_keys or f"<{key}>" in station_keys or (not key and keys) or self.format == "YAML"
@@ -196,7 +196,7 @@ class _Search:
         if keys or self.format != "XML":
             self.skipped.add(excerpt(key or value), line)
 
-    def _own_rows(self, node: _Node, key: str) -> list[Row] | None:
+    def _own_rows(self, node: _Element, key: str) -> list[Row] | None:
         """Return the node's own rows, or None if it is neither a station nor a shape but may hold some."""
         if self.format == "XML":
             tag = key.lower()
@@ -205,7 +205,7 @@ class _Search:
             if tag in _GPX_OTHERS:
                 self.skipped.add(_GPX_OTHERS[tag], node.line)
                 return []
-        if isinstance(node.get("geometry"), _Node) or (node.type == "feature" and self.format != "XML"):
+        if isinstance(node.get("geometry"), _Element) or (node.type == "feature" and self.format != "XML"):
             return self._feature(node, node.get("geometry"))
         if node.type in ("point", "multipoint", *_GEOJSON_SHAPES) and isinstance(
             node.get("coordinates"), list
@@ -213,7 +213,7 @@ class _Search:
             return self._feature(node, node)
         fields = node.fields()
         for nested in map(node.get, _POSITION_KEYS):
-            if isinstance(nested, _Node) and not names_position([title for title, _ in fields]):
+            if isinstance(nested, _Element) and not names_position([title for title, _ in fields]):
                 # In XML, several <location> elements are a list of stations, not one station's position.
                 if self.format == "XML" and sum(name.lower() in _POSITION_KEYS for name, _ in node.pairs) > 1:
                     return None
@@ -234,16 +234,16 @@ class _Search:
             raise row.error("this station needs both lat and lon. Add the other")
         return None
 
-    def _feature(self, feature: _Node, geometry: Any) -> list[Row]:
+    def _feature(self, feature: _Element, geometry: Any) -> list[Row]:
         properties = feature.get("properties")
-        fields = [*(properties.fields() if isinstance(properties, _Node) else []), *feature.fields()]
+        fields = [*(properties.fields() if isinstance(properties, _Element) else []), *feature.fields()]
         row = self._row(feature.line, fields)
         return [point_row(row, point) for point in self._points(geometry, row, 1)]
 
     def _points(self, geometry: Any, row: Row, depth: int) -> Iterator[list[str]]:
         if depth > MOST_NESTING:
             raise self._too_deep()
-        kind = geometry.type if isinstance(geometry, _Node) else ""
+        kind = geometry.type if isinstance(geometry, _Element) else ""
         if kind in _GEOJSON_SHAPES:
             self.skipped.add(_GEOJSON_SHAPES[kind], row.line)
         elif kind == "geometrycollection" and isinstance(parts := geometry.get("geometries"), list):
@@ -266,7 +266,7 @@ class _Search:
                     )
                 yield point
 
-    def _kml(self, document: _Node) -> Iterator[Row]:
+    def _kml(self, document: _Element) -> Iterator[Row]:
         """Yield a row for each point of a placemark. The latitude in its <LookAt> is only the camera's."""
         for tag, node in _elements(document, {"placemark", *_KML_OTHERS}):
             if tag in _KML_OTHERS:
@@ -301,10 +301,10 @@ class _Search:
         )
 
 
-def _elements(node: _Node, tags: set[str]) -> Iterator[tuple[str, _Node]]:
+def _elements(node: _Element, tags: set[str]) -> Iterator[tuple[str, _Element]]:
     """Yield the outermost elements below `node` that have one of the tags, each with its lower-case tag."""
     for tag, child in node.pairs:
         if tag.lower() in tags:
-            yield tag.lower(), child if isinstance(child, _Node) else _Node(node.line, [])
-        elif isinstance(child, _Node):
+            yield tag.lower(), child if isinstance(child, _Element) else _Element(node.line, [])
+        elif isinstance(child, _Element):
             yield from _elements(child, tags)

@@ -34,7 +34,7 @@ def read_mahimahi(text: str, source: str, notes: list[str]) -> LinkRecording:
     # trace repeats.
     counts = np.bincount((opportunities_ms - 1) % period_ms // _SAMPLE_MS, minlength=len(edges_ms) - 1)
     direction = OneWay(
-        rate_mbps=counts * PACKET_BYTES * 8 / 1000 / np.diff(edges_ms), chances_ms=opportunities_ms
+        rate_mbps=counts * PACKET_BYTES * 8 / 1000 / np.diff(edges_ms), opportunities_ms=opportunities_ms
     )
     is_up = bool(_UPLINK.search(Path(source).name))
     notes.append(f"{source}: read as a Mahimahi trace of the {'uplink' if is_up else 'downlink'}")

@@ -19,7 +19,7 @@ class OneWay:
     delay_ms: Floats | None = None
     loss: Floats | None = None
     """This is the share of packets lost, from 0 to 1."""
-    chances_ms: Ints | None = None
+    opportunities_ms: Ints | None = None
     """These are Mahimahi's transmit opportunities: the times at which a packet of 1,504 bytes may leave. The
     list repeats after its last time.
     """
@@ -53,7 +53,9 @@ class LinkRecording:
 
         A Mahimahi trace lasts until its last transmit opportunity.
         """
-        opportunities_ms = self.up.chances_ms if self.down.chances_ms is None else self.down.chances_ms
+        opportunities_ms = (
+            self.up.opportunities_ms if self.down.opportunities_ms is None else self.down.opportunities_ms
+        )
         if opportunities_ms is None:
             return float(self.time_s[-1]) + self.interval_s
         return float(opportunities_ms[-1]) / 1000

@@ -11,14 +11,13 @@ from spacenet.emulation.addresses import hosts_file, node_spec
 from spacenet.emulation.nodes.spec import NodeSpec
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS
 from spacenet.emulation.routing.link_state import Interface, Timers, render
-from spacenet.links.queues import buffer_bytes, frame_bytes
+from spacenet.links.queues import Queue, link_queue
 from spacenet.planning.corridor import corridor
 from spacenet.planning.isls import NamedAlgorithm
 from spacenet.planning.network import Links, loss_shares
 from spacenet.planning.nodes import GATEWAY
 from spacenet.planning.timeline import Timeline, reroute
 from spacenet.results.reading import Run
-from spacenet.scenario.experiment import Emulation
 
 _IMAGE = "quay.io/frrouting/frr:10.2.5"
 _DAEMONS = 'ospfd=yes\nvtysh_enable=yes\nzebra_options="-A 127.0.0.1"\nospfd_options="-A 127.0.0.1"\n'
@@ -140,7 +139,7 @@ def _setup(spec: NodeSpec, devices: dict[str, int], links: Links, run: Run) -> s
     for device, row in devices.items():
         direction = row, int(spec.index == links.ends[row, 1])
         netem = _netem(
-            links.delay_ms[row], links.rate_mbps[direction], 100 * loss_share[direction], scenario.emulation
+            links.delay_ms[row], links.rate_mbps[direction], 100 * loss_share[direction], link_queue(scenario)
         )
         lines += [
             f"sysctl -qw net.ipv4.conf.{device}.rp_filter=0",
@@ -150,11 +149,11 @@ def _setup(spec: NodeSpec, devices: dict[str, int], links: Links, run: Run) -> s
     return "\n".join([*lines, "cat /spacenet/hosts >> /etc/hosts", ""])
 
 
-def _netem(delay_ms: float, rate_mbps: float, loss_percent: float, emulation: Emulation) -> str:
+def _netem(delay_ms: float, rate_mbps: float, loss_percent: float, queue: Queue) -> str:
     """Return netem's arguments for a link. Its limit counts frames in flight as well as queued frames."""
-    held_bytes = 125 * rate_mbps * delay_ms + buffer_bytes(emulation, np.array([rate_mbps]))[0]
+    held_bytes = 125 * rate_mbps * delay_ms + queue.buffer_bytes(np.array([rate_mbps]))[0]
     return (
         f"delay {round(1000 * delay_ms)}us rate {max(1, round(1000 * rate_mbps))}kbit "
-        f"limit {math.ceil(held_bytes / frame_bytes(emulation))}"
+        f"limit {math.ceil(held_bytes / queue.frame_bytes)}"
         + (f" loss {loss_percent:g}%" if loss_percent else "")
     )

@@ -9,13 +9,13 @@ from spacenet.report.agreement import (
     is_loss_as_predicted,
     mean_throughput_mbps,
     outside_transfers,
-    ping_agreement,
     reached_s,
 )
 from spacenet.report.inputs import Ranking
 from spacenet.report.load import total_drops, transfer_outcomes
 from spacenet.report.words import NOTHING, flow_name, hop_noun, number, percent, rate, span
 from spacenet.results.measured import NO_PROBES, NO_SECONDS, IperfSeconds, Probes
+from spacenet.results.probe_statistics import probe_statistics
 from spacenet.results.reading import Run
 from spacenet.scenario.schema import Flow
 
@@ -143,7 +143,7 @@ def _planned(run: Run) -> list[Card]:
 
 def _pings(run: Run) -> list[Card]:
     probes = Probes.pooled(run.pings.values())
-    pings, quiet = map(ping_agreement, (probes, outside_transfers(probes, run)))
+    pings, quiet = map(probe_statistics, (probes, outside_transfers(probes, run)))
     if pings.p95_error_ms is None:
         spread = "no probe was answered" if pings.sent else "no probe was sent"
     else:
@@ -240,7 +240,7 @@ def _delay(planned: dict[str, Any]) -> str:
 
 
 def _measured(run: Run, flow: Flow) -> list[str]:
-    pings = ping_agreement(run.pings.get(flow, NO_PROBES))
+    pings = probe_statistics(run.pings.get(flow, NO_PROBES))
     forward, reverse = (mean_throughput_mbps(run.iperf.get(ends, NO_SECONDS)) for ends in (flow, flow[::-1]))
     return [
         number(pings.median_rtt_ms, 2),

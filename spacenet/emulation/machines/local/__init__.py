@@ -1,1 +1,1 @@
-"""This machine's kernel, behind the `Machine` interface: namespaces, Mininet hosts, devices and qdiscs."""
+"""The machine whose nodes are all in this process."""

@@ -3,28 +3,17 @@
 import contextlib
 import socket
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from itertools import count
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import Any
 
 from spacenet.emulation.kernel.priority import put_thread_first
-from spacenet.errors import RunError
+from spacenet.emulation.machines.proxy import Call, WorkerLost
 
-
-class WorkerLost(RunError):
-    """A worker has died, or can no longer be reached."""
-
-
-class ClockReading(NamedTuple):
-    """This says how far a worker's clocks are ahead of the controller's."""
-
-    monotonic_s: float = 0.0
-    wall_s: float = 0.0
-    error_s: float = 0.0
-    """The reading is wrong by at most this much, which is half of the round trip in which it was taken."""
+NO_REPLY = 0
+"""A call with this number gets an answer only if it fails."""
 
 
 class WorkerChannel:
@@ -40,14 +29,15 @@ class WorkerChannel:
         self._connection = Connection(stream.dup().detach())
         self._loss = loss
         self._halt = halt
-        self._numbers = count(1)
+        self._numbers = count(NO_REPLY + 1)
         self._waiting: dict[int, Future[Any]] = {}
-        self._sending, self._registering = threading.Lock(), threading.Lock()
+        self._sending = threading.Lock()
+        self._registering = threading.Lock()
         self.is_lost = self._is_closing = False
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
 
-    def submit(self, name: str, *arguments: Any) -> "Future[Any]":
+    def submit(self, call: Call) -> "Future[Any]":
         """Send a call, and return the future of its answer."""
         answer: Future[Any] = Future()
         with self._registering:
@@ -55,28 +45,12 @@ class WorkerChannel:
                 answer.set_exception(WorkerLost(self._loss))
                 return answer
             self._waiting[number := next(self._numbers)] = answer
-        self._send(number, name, arguments)
+        self._send(number, call)
         return answer
 
-    def call(self, name: str, *arguments: Any) -> Any:
-        """Send a call, and wait for its answer."""
-        return self.submit(name, *arguments).result()
-
-    def post(self, name: str, *arguments: Any) -> None:
+    def post(self, call: Call) -> None:
         """Send a call that gets no answer. It is still made before any later call that changes anything."""
-        self._send(0, name, arguments)
-
-    def read_clock(self, tries: int) -> ClockReading:
-        """Read the worker's clocks by the quickest of several round trips, as NTP does."""
-
-        def read() -> ClockReading:
-            sent_s = time.monotonic()
-            wall_lead_s = time.time() - time.monotonic()
-            monotonic_s, wall_s = self.call("clocks_s")
-            middle_s = (sent_s + time.monotonic()) / 2
-            return ClockReading(monotonic_s - middle_s, wall_s - middle_s - wall_lead_s, middle_s - sent_s)
-
-        return min((read() for _ in range(tries)), key=lambda reading: reading.error_s)
+        self._send(NO_REPLY, call)
 
     def hang_up(self) -> None:
         """Close the sending half of the socket, at which the worker removes what it has made and exits."""
@@ -91,17 +65,17 @@ class WorkerChannel:
             self._connection.close()
         self._stream.close()
 
-    def _send(self, *message: Any) -> None:
+    def _send(self, number: int, call: Call) -> None:
         # An error can be ignored here, because the reading thread reports a worker that has gone.
         with self._sending, contextlib.suppress(OSError):
-            self._connection.send(message)
+            self._connection.send((number, call))
 
     def _read(self) -> None:
         put_thread_first()
         with contextlib.suppress(EOFError, OSError):
             while True:
                 number, result, error = self._connection.recv()
-                if not number:
+                if number == NO_REPLY:
                     self._halt(error)
                 elif error:
                     self._waiting.pop(number).set_exception(error)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from spacenet.emulation.machines.interface import Machine
 from spacenet.emulation.machines.workers import remote_program
+from spacenet.emulation.nodes.interface import Stream
 from spacenet.emulation.nodes.spec import Program
 from spacenet.errors import RunError
 
@@ -19,7 +20,8 @@ class ProgramGateway:
 
     def __init__(self, machine: Machine, path: Path) -> None:
         """`path` must be in a folder that only root can enter."""
-        self._machine, self._path = machine, path
+        self._machine = machine
+        self._path = path
         self._listener = socket.create_server(str(path), family=socket.AF_UNIX)
         self._thread = threading.Thread(target=self._accept, daemon=True)
         self._thread.start()
@@ -38,20 +40,22 @@ class ProgramGateway:
                 threading.Thread(target=self._serve, args=[self._listener.accept()[0]], daemon=True).start()
 
     def _serve(self, user: socket.socket) -> None:
+        # The user's half reports a connection that breaks, as the end of its program.
         with user, contextlib.suppress(OSError, ValueError, KeyError, RunError):
             node = int(user.recv(remote_program.NODE_DIGITS, socket.MSG_WAITALL))
-            stream = self._machine.spawn(node, Program([], takes_input=True, script=remote_program.__name__))
-            sender = threading.Thread(target=self._send, args=(user, stream), daemon=True)
+            far_half = Program([], takes_input=True, script=remote_program.__name__)
+            process = self._machine.node(node).spawn(far_half)
+            sender = threading.Thread(target=self._send, args=(user, process), daemon=True)
             sender.start()
             try:
-                while sender.is_alive() and (data := self._machine.receive(stream, _LOOK_EVERY_S)) != b"":
+                while sender.is_alive() and (data := process.receive(_LOOK_EVERY_S)) != b"":
                     user.sendall(data or b"")
             finally:
-                self._machine.disconnect(stream)
-                self._machine.wait(stream)
+                process.close()
+                process.wait()
                 user.shutdown(socket.SHUT_RDWR)
 
-    def _send(self, user: socket.socket, stream: int) -> None:
+    def _send(self, user: socket.socket, stream: Stream) -> None:
         with contextlib.suppress(OSError):
             while data := user.recv(65536):
-                self._machine.send(stream, data)
+                stream.send(data)

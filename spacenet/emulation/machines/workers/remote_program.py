@@ -1,4 +1,4 @@
-"""A user's program on another machine, in two halves. It runs as a script with the standard library alone.
+"""Runs a user's program on another machine, in two halves. This script needs only the standard library.
 
 With no arguments it is the far half, which starts the program on the node. With the gateway's socket, a node
 and a command, it stands in for the program beside the user: it has their streams or terminal, passes signals
@@ -27,15 +27,16 @@ _INPUT, _OUTPUT, _ERRORS, _START, _TAKEN, _SIGNAL, _WINDOW, _STATUS = range(8)
 _HEADER = struct.Struct("!BI")
 _CHUNK_BYTES = 65536
 _MOST_LAST_CHUNKS = 32
-"""Read after the program has ended. Those that it left running may write for ever."""
+"""At most this many are read after the program has ended, because its children may write for ever."""
 _FORWARDED = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGALRM")
 
 
 class _Frames:
-    """Messages of a kind and some bytes, over one stream."""
+    """Sends and receives messages over one stream. A message is a kind and some bytes."""
 
     def __init__(self, stream: socket.socket) -> None:
-        self._stream, self._sending = stream, threading.Lock()
+        self._stream = stream
+        self._sending = threading.Lock()
 
     def send(self, kind: int, data: bytes = b"") -> None:
         with self._sending, contextlib.suppress(OSError):
@@ -55,7 +56,7 @@ def _in_background(work: Callable[..., None], *arguments: Any) -> None:
 def _read(descriptor: int) -> bytes:
     try:
         return os.read(descriptor, _CHUNK_BYTES)
-    except OSError:  # How a terminal says that its other end has closed.
+    except OSError:  # This is how a terminal says that its other end has closed.
         return b""
 
 
@@ -69,18 +70,23 @@ def _window() -> bytes:
 
 
 def stand_in(path: str, node: str, *argv: str) -> int:
-    """Returns the program's status as `subprocess` gives it. The end of the run kills the program."""
-    gateway, is_terminal = socket.socket(socket.AF_UNIX), os.isatty(0) and os.isatty(1)
+    """Stand in for the program, and return its status as `subprocess` gives it.
+
+    The end of the run kills the program.
+    """
+    gateway = socket.socket(socket.AF_UNIX)
+    is_terminal = os.isatty(0) and os.isatty(1)
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         gateway.connect(path)
         gateway.sendall(node.zfill(NODE_DIGITS).encode())
-        frames, may_send = _Frames(gateway), threading.Semaphore()
+        frames = _Frames(gateway)
+        may_send = threading.Semaphore()
         window = _window().hex() if is_terminal else None
         orders = {"argv": argv, "environment": dict(os.environ), "folder": _folder(), "window": window}
         frames.send(_START, json.dumps(orders).encode())
         for name in _FORWARDED:
             signal.signal(
-                signal.Signals[name], lambda one, _: _in_background(frames.send, _SIGNAL, bytes([one]))
+                signal.Signals[name], lambda number, _: _in_background(frames.send, _SIGNAL, bytes([number]))
             )
         if is_terminal:
             signal.signal(signal.SIGWINCH, lambda *_: _in_background(frames.send, _WINDOW, _window()))
@@ -104,7 +110,7 @@ def _folder() -> str:
 
 
 def _send_input(frames: _Frames, may_send: threading.Semaphore) -> None:
-    """A chunk at a time, so that a program that does not read fills no buffer on the way."""
+    """Send the input a chunk at a time, so that a program that does not read fills no buffer on the way."""
     while may_send.acquire() and (data := _read(0)):
         frames.send(_INPUT, data)
     frames.send(_INPUT)
@@ -115,14 +121,15 @@ def run_on_node() -> None:
     received = frames.received()
     orders = json.loads(next(received)[1])
     try:
-        program, into, outputs = _start(**orders)
+        program, input_end, outputs = _start(**orders)
     except OSError as error:
-        said = f"error: cannot run {orders['argv'][0]} on {socket.gethostname()}: {error.strerror}.\n"
-        frames.send(_ERRORS, os.fsencode(said))
+        message = f"error: cannot run {orders['argv'][0]} on {socket.gethostname()}: {error.strerror}.\n"
+        frames.send(_ERRORS, os.fsencode(message))
         frames.send(_STATUS, b"127" if isinstance(error, FileNotFoundError) else b"126")
         return
-    _in_background(_obey, received, frames, program, into)
-    ended, last_chunks = os.pidfd_open(program.pid), 0
+    _in_background(_obey, received, frames, program, input_end)
+    ended = os.pidfd_open(program.pid)
+    last_chunks = 0
     while outputs and last_chunks < _MOST_LAST_CHUNKS:
         ready = select.select([*outputs, ended], [], [])[0]
         last_chunks += _MOST_LAST_CHUNKS if ready == [ended] else ended in ready
@@ -137,13 +144,13 @@ def run_on_node() -> None:
 def _start(
     argv: list[str], environment: dict[str, str], folder: str, window: str | None
 ) -> "tuple[subprocess.Popen[bytes], int, dict[int, int]]":
-    """Also returns where its input goes, and the kind of message for each of its outputs."""
+    """Return the started program, the descriptor of its input, and the kind of message for each output."""
     if window:
-        into, theirs = os.openpty()
-        fcntl.ioctl(into, termios.TIOCSWINSZ, bytes.fromhex(window))
-        streams, outputs = (theirs, theirs, theirs), {into: _OUTPUT}
+        input_end, terminal = os.openpty()
+        fcntl.ioctl(input_end, termios.TIOCSWINSZ, bytes.fromhex(window))
+        streams, outputs = (terminal, terminal, terminal), {input_end: _OUTPUT}
     else:
-        (stdin, into), (out, stdout), (errors, stderr) = (os.pipe() for _ in range(3))
+        (stdin, input_end), (out, stdout), (errors, stderr) = (os.pipe() for _ in range(3))
         streams, outputs = (stdin, stdout, stderr), {out: _OUTPUT, errors: _ERRORS}
     program = subprocess.Popen(
         argv,
@@ -157,33 +164,33 @@ def _start(
     )
     for descriptor in set(streams):
         os.close(descriptor)
-    return program, into, outputs
+    return program, input_end, outputs
 
 
 def _obey(
-    received: Iterator[tuple[int, bytes]], frames: _Frames, program: "subprocess.Popen[bytes]", into: int
+    received: Iterator[tuple[int, bytes]], frames: _Frames, program: "subprocess.Popen[bytes]", input_end: int
 ) -> None:
     chunks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    _in_background(_feed, chunks, frames, into)
+    _in_background(_feed, chunks, frames, input_end)
     with contextlib.suppress(ProcessLookupError):
         for kind, data in received:
             if kind == _INPUT:
                 chunks.put(data)
             elif kind == _WINDOW:
-                fcntl.ioctl(into, termios.TIOCSWINSZ, data)
+                fcntl.ioctl(input_end, termios.TIOCSWINSZ, data)
             elif program.returncode is None:
                 os.killpg(program.pid, data[0])
         if program.returncode is None:  # The stand-in was killed.
             os.killpg(program.pid, signal.SIGKILL)
 
 
-def _feed(chunks: "queue.SimpleQueue[bytes]", frames: _Frames, into: int) -> None:
+def _feed(chunks: "queue.SimpleQueue[bytes]", frames: _Frames, input_end: int) -> None:
     with contextlib.suppress(OSError):
         while data := chunks.get():
-            _write(into, data)
+            _write(input_end, data)
             frames.send(_TAKEN)
-        if not os.isatty(into):
-            os.close(into)
+        if not os.isatty(input_end):
+            os.close(input_end)
 
 
 def main() -> None:

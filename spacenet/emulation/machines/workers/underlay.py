@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import combinations, count
-from typing import Any
 
 from spacenet.emulation.dataplane.state import Link, LinkState, Phase
 from spacenet.emulation.dataplane.tunnels import PORTS, Tunnel
-from spacenet.emulation.machines.workers.channel import ClockReading, WorkerChannel, WorkerLost
-from spacenet.emulation.machines.workers.sites import SiteShare
+from spacenet.emulation.machines.proxy import WorkerLost
+from spacenet.emulation.machines.workers.handles import Member, WorkerHandle
 from spacenet.errors import HostError
 
 _FIRST_CLOCK_TRIES, _CLOCK_TRIES = 25, 5
@@ -19,50 +18,6 @@ _CLOCK_EVERY_S = 5.0
 _MOST_DRIFT = 1e-4
 """One machine's clock drifts against another's by at most this share, so a reading goes stale this fast."""
 _NOTABLE_DRIFT_S = 0.01
-
-
-@dataclass(eq=False)
-class Member:
-    """Holds what a run has measured of one machine that carries nodes."""
-
-    share: SiteShare
-    first_clock: ClockReading = field(default_factory=ClockReading)
-    clock: ClockReading = field(default_factory=ClockReading)
-    delays_us: "dict[Member, int]" = field(default_factory=dict)
-    """This holds the one-way delay to each of the other machines."""
-    tunnels: int = 0
-    """This counts the different links that have crossed from this machine to another during the run."""
-
-    @property
-    def name(self) -> str:
-        return self.share.site.name
-
-    def record(self) -> dict[str, Any]:
-        """Return the machine's entry in summary.json."""
-        workers, room = self.share.workers, self.share.room
-        entry = {"name": self.name, "nodes": sum(map(len, workers)), "workers": len(workers)}
-        if self.share.site.address is None:
-            return entry
-        return entry | {
-            "address": self.share.site.address,
-            "cores": room.cores,
-            "free_memory_mb": round(room.memory_mb),
-            "crossing_links": self.tunnels,
-            "delay_ms": {peer.name: delay_us / 1000 for peer, delay_us in self.delays_us.items()},
-            "clock_offset_ms": round(1000 * self.clock.wall_s, 3),
-            "clock_error_ms": round(1000 * self.clock.error_s, 3),
-            "clock_drift_ms": round(1000 * (self.clock.monotonic_s - self.first_clock.monotonic_s), 3),
-        }
-
-
-@dataclass(eq=False)
-class WorkerHandle:
-    """Holds what the controller knows of one worker."""
-
-    number: int
-    member: Member
-    channel: WorkerChannel
-    port: int = 0
 
 
 class _LinkTally:
@@ -110,7 +65,7 @@ class Underlay:
             delay_us = self._delay_us(prober, reflector)
             prober.member.delays_us[reflector.member] = reflector.member.delays_us[prober.member] = delay_us
         for leader in self._leaders:
-            leader.member.first_clock = leader.member.clock = leader.channel.read_clock(_FIRST_CLOCK_TRIES)
+            leader.member.first_clock = leader.member.clock = leader.read_clock(_FIRST_CLOCK_TRIES)
         if self._leaders:
             threading.Thread(target=self._follow_clocks, daemon=True).start()
 
@@ -160,27 +115,27 @@ class Underlay:
         is_first_crossing = self._ever_crossed.add(link)
         for worker, peer in ((shaping, far), (far, shaping)):
             tunnel = _tunnel(vni, peer)._replace(delay_us=underlay_us, is_shaped_here=worker is shaping)
-            worker.channel.post("tunnels.add", {link: tunnel})
+            worker.tunnels.add({link: tunnel})
             worker.member.tunnels += is_first_crossing
 
     def _forget_tunnel(self, link: Link, *workers: WorkerHandle) -> None:
         if link in self._opened:
             self._opened.remove(link)
             for worker in workers:
-                worker.channel.post("tunnels.forget", link)
+                worker.tunnels.forget(link)
 
     def _delay_us(self, prober: WorkerHandle, reflector: WorkerHandle) -> int:
         """Measure the one-way delay between two machines through a tunnel, so as to include its cost."""
         vni = next(self._vnis)
-        reflector.channel.call("tunnels.reflect", _tunnel(vni, prober))
-        round_trip_s = prober.channel.call("tunnels.round_trip_s", _tunnel(vni, reflector))
+        reflector.tunnels.reflect(_tunnel(vni, prober))
+        round_trip_s = prober.tunnels.round_trip_s(_tunnel(vni, reflector))
         if round_trip_s is None:
             raise HostError(
                 f"No full-size packet came back through a tunnel between {prober.member.name} and "
                 f"{reflector.member.name}. Let UDP ports {PORTS[0]} to {PORTS[-1]} through between them, "
                 "with IP fragments, and give each `cluster join` an address that the others reach."
             )
-        return round(float(round_trip_s) * 1e6 / 2)
+        return round(round_trip_s * 1e6 / 2)
 
     def _follow_clocks(self) -> None:
         """Keep reading the clocks. A reading is kept only if it is surer than the last has become."""
@@ -189,7 +144,7 @@ class Underlay:
             while not self._closed.wait(_CLOCK_EVERY_S):
                 for leader in self._leaders:
                     age_s[leader] += _CLOCK_EVERY_S
-                    reading = leader.channel.read_clock(_CLOCK_TRIES)
+                    reading = leader.read_clock(_CLOCK_TRIES)
                     if reading.error_s < leader.member.clock.error_s + _MOST_DRIFT * age_s[leader]:
                         leader.member.clock = reading
                         age_s[leader] = 0.0

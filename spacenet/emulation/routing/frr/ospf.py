@@ -2,10 +2,10 @@
 
 import heapq
 import json
-import time
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
+from spacenet.emulation.clock import Clock
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import ControlTraffic, Hop, Link
 from spacenet.emulation.nodes.spec import NodeSpec
@@ -40,7 +40,7 @@ class OspfRouter(FrrRouter):
         speakers = ["ospfd" if version == 4 else "ospf6d" for version in settings.ip_versions]
         # ospf6d sends no early hellos, so its adjacencies need a longer lead.
         super().__init__(context, speakers, lead_s=2 + 2 * settings.hello_s if "ospf6d" in speakers else 4.0)
-        self._hellos = _EarlyHellos(self._daemons, self._specs)
+        self._hellos = _EarlyHellos(context.clock, self._daemons, self._specs)
 
     @classmethod
     def memory_mb(cls, routers: int, destinations: int) -> float:
@@ -93,7 +93,8 @@ class _EarlyHellos:
     the interface, so it is removed only as the link gains its carrier.
     """
 
-    def __init__(self, daemons: RoutingDaemons, specs: Mapping[int, NodeSpec]) -> None:
+    def __init__(self, clock: Clock, daemons: RoutingDaemons, specs: Mapping[int, NodeSpec]) -> None:
+        self._clock = clock
         self._daemons = daemons
         self._specs = specs
         self._due: list[tuple[float, Hop, int]] = []
@@ -106,7 +107,7 @@ class _EarlyHellos:
         for hop, share in zip((link, link[::-1]), _EARLY_HELLO_SHARES, strict=True):
             if hop in self._used:
                 self._set(hop, hello_s, "no ")
-            heapq.heappush(self._due, (time.monotonic() + share * hello_s, hop, hello_s))
+            heapq.heappush(self._due, (self._clock.monotonic_s() + share * hello_s, hop, hello_s))
 
     def cancel(self, hop: Hop) -> None:
         """Drop the hellos to come on a removed interface, since their command would configure it again."""
@@ -119,7 +120,7 @@ class _EarlyHellos:
 
     def send_due(self) -> bool:
         """Send the hellos that are due, and return whether more are to come."""
-        while self._due and self._due[0][0] <= time.monotonic():
+        while self._due and self._due[0][0] <= self._clock.monotonic_s():
             _, hop, hello_s = heapq.heappop(self._due)
             self._set(hop, hello_s)
             self._used.add(hop)

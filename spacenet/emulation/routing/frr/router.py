@@ -88,10 +88,12 @@ class FrrRouter(LinkStateRouter):
         if missing := [name for name in speakers if not _find_daemon(name)]:
             raise HostError(missing_program(missing[0], "frr"))
         daemons = RoutingDaemons(
-            context, speakers, lambda node, name: Vty(context.machine, node, f"/run/frr/{name}.vty")
+            context, speakers, lambda node, name: Vty(context.machine.node(node), f"/run/frr/{name}.vty")
         )
         super().__init__(context, daemons, lead_s)
-        self._etc, self._logs = map(context.machine.locate, ("/etc/frr", "/var/log/frr"))
+        private_paths = context.machine.info().private_paths
+        self._etc = private_paths["/etc/frr"]
+        self._logs = private_paths["/var/log/frr"]
         self._stale_interfaces = StaleInterfaces(context, daemons, self._interface_deleted)
 
     @classmethod
@@ -109,6 +111,10 @@ class FrrRouter(LinkStateRouter):
         outside = "FRR's user is not in the group frrvty. Add it: sudo usermod -a -G frrvty frr"
         return {**lacks, "FRR's user": None if is_member else outside}
 
+    def remove_node(self, node: int) -> None:
+        self._stale_interfaces.drop_node(node)
+        super().remove_node(node)
+
     def check(self) -> None:
         super().check()
         self._stale_interfaces.delete_due()
@@ -123,21 +129,21 @@ class FrrRouter(LinkStateRouter):
     def _interface_deleted(self, hop: Hop, name: str) -> None:
         """Let a subclass know that the daemon `name` no longer has any setting of a removed interface."""
 
-    def _start_daemons(self, progress: Progress) -> None:
+    def _start_daemons(self, nodes: Sequence[int], progress: Progress) -> None:
         base = _base_daemons()
         speakers = self._daemons.speakers
-        for done, (node, spec) in enumerate(self._specs.items(), 1):
+        for done, node in enumerate(nodes, 1):
             texts = {name: self._speaker_config(name, node) for name in speakers}
-            texts |= {"zebra": render("zebra", node=spec), "mgmtd": "", "vtysh": ""}
+            texts |= {"zebra": render("zebra", node=self._specs[node]), "mgmtd": "", "vtysh": ""}
             files = {f"{self._etc}/{name}.conf": text for name, text in texts.items()}
-            self.context.machine.write_files(node, files)
+            self.context.machine.node(node).write_files(files)
             for name in base:
                 self._spawn(node, name)
-            progress("Starting zebra", done, len(self._specs))
-        self._daemons.wait_for_each(f"Starting {speakers[0]}", "zebra", self._start_speakers, progress)
+            progress("Starting zebra", done, len(nodes))
+        self._daemons.wait_for_each(f"Starting {speakers[0]}", "zebra", nodes, self._start_speakers, progress)
         for name in speakers:
-            self._daemons.reach(name, progress)
-            for node in self._specs:
+            self._daemons.reach(name, nodes, progress)
+            for node in nodes:
                 self._daemons.send(node, name, ["configure terminal"])
 
     def _configure(self, changed: Sequence[Hop], new: Collection[Hop], network: NetworkState) -> None:
@@ -173,7 +179,7 @@ class FrrRouter(LinkStateRouter):
 
         A daemon that finds no zebra is slow to try again.
         """
-        if is_listening := self.context.machine.exists(node, _ZEBRA_SOCKET):
+        if is_listening := self.context.machine.node(node).exists(_ZEBRA_SOCKET):
             for name in self._daemons.speakers:
                 self._spawn(node, name)
         return is_listening

@@ -50,6 +50,12 @@ class StaleInterfaces:
         for name in self._daemons.speakers:
             self._deletions.pop((hop, name), None)
 
+    def drop_node(self, node: int) -> None:
+        """Count all the stale interfaces of a node as deleted, because its daemons are about to end."""
+        for (hop, name), deletion in list(self._deletions.items()):
+            if hop[0] == node:
+                self._confirm(hop, name, deletion)
+
     def delete_due(self) -> None:
         """Ask the daemons to delete the interfaces whose pause is over."""
         for (hop, name), deletion in list(self._deletions.items()):

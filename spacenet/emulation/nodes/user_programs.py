@@ -1,4 +1,4 @@
-"""Users' own programs on a node. They are the caller's children, so they share its streams and terminal."""
+"""Starts users' programs on a node, as children of the caller that share its streams and terminal."""
 
 import contextlib
 import signal
@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from spacenet.emulation.kernel.namespaces import Namespaces
+from spacenet.emulation.kernel.processes import ChildProcesses
 from spacenet.emulation.nodes.spec import NodeEntry
 
 _SENT_BY_KERNEL = 0x80
@@ -26,36 +27,37 @@ def popen_on(node: NodeEntry, argv: Sequence[str], **options: Any) -> "subproces
 
 
 class UserPrograms:
-    """The programs that the controller's process has started for its user."""
+    """Starts programs for the user from the controller's process, and ends them with the run."""
 
     def __init__(self) -> None:
-        self._children: list[subprocess.Popen[Any]] = []
+        self._children = ChildProcesses()
 
     def start(self, node: NodeEntry, argv: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
-        self._children.append(child := popen_on(node, argv, **options))
-        return child
+        return self._children.add(popen_on(node, argv, **options))
 
     def close(self) -> None:
-        """The nodes' PID namespace cannot end until these have been reaped."""
-        for child in self._children:
-            child.kill()
-            child.wait()
+        """Kill and reap the programs. The nodes' PID namespace cannot end before that."""
+        self._children.kill_all()
+        self._children.wait_for_all()
 
 
 def run_in_foreground(
     node: NodeEntry, argv: Sequence[str], *, for_s: float | None = None, **options: Any
 ) -> int:
-    """The exit status as a shell gives it. After `for_s`, the program is interrupted as by Ctrl-C."""
-    early: list[int] = []
+    """Run a program, pass signals on to it, and return its exit status as a shell gives it.
+
+    After `for_s` seconds, the program is interrupted as by Ctrl-C.
+    """
+    early_signals: list[int] = []
     for number in _FORWARDED:
-        signal.signal(number, lambda caught, _: early.append(caught))
+        signal.signal(number, lambda caught, _: early_signals.append(caught))
     process = popen_on(node, argv, **options)
-    # Blocked only now, because the program would inherit the mask.
+    # The signals are blocked only now, because the program would inherit the mask.
     signal.pthread_sigmask(signal.SIG_BLOCK, {*_FORWARDED, signal.SIGCHLD})
     deadline_s = None if for_s is None else time.monotonic() + for_s
     while process.poll() is None:
-        while early:
-            process.send_signal(early.pop())
+        while early_signals:
+            process.send_signal(early_signals.pop())
         wait_s = 1.0 if deadline_s is None else min(1.0, max(0.0, deadline_s - time.monotonic()))
         caught = signal.sigtimedwait({*_FORWARDED, signal.SIGCHLD}, wait_s)
         # What the terminal sends has reached the program already: it is in our process group.

@@ -6,8 +6,6 @@ with it every address and route that it had.
 """
 
 import contextlib
-import json
-import os
 import shutil
 import subprocess
 from collections.abc import Iterator, Sequence
@@ -15,7 +13,7 @@ from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Any
 
-from spacenet.emulation.kernel.namespaces import in_network
+from spacenet.emulation.kernel import network_tools, sysctls
 from spacenet.emulation.nodes.spec import NodeEntry
 from spacenet.errors import HostError, InputError, choices, missing_program
 
@@ -23,11 +21,11 @@ SUBNET = IPv4Network("192.168.100.0/24")
 GATEWAY, GUEST = SUBNET[1], SUBNET[2]
 _STATION_DEVICE, _GUEST_DEVICE = "lan", "spacenet"
 _DEVICE_INDEX = 999
-"""Below those that the station's links will want."""
+"""This index is below any that the station's links will want."""
 
 
 class Attachment:
-    """A station of a live run, about to get something behind it."""
+    """Attaches one device or namespace to a station of a live run."""
 
     def __init__(self, station: NodeEntry, ports: Sequence[int]) -> None:
         """New TCP and UDP connections to `ports` of the station will go to `GUEST`."""
@@ -36,15 +34,19 @@ class Attachment:
                 raise HostError(missing_program(program, package))
         if not station.namespace_files:
             raise InputError(f"{station.host_name} is on another machine. To attach, run without --cluster.")
-        self._station, self._ports, self._name = station.namespace_files[0], ports, station.host_name
+        self._station = station.namespace_files[0]
+        self._ports = ports
+        self._name = station.host_name
         lines = map(str.split, Path(station.folder, "hosts").read_text().splitlines())
         self._nodes = {
-            name: IPv4Address(one) for one, name, *_ in lines if "." in one and name != "localhost"
+            name: IPv4Address(address)
+            for address, name, *_ in lines
+            if "." in address and name != "localhost"
         }
         if self._name not in self._nodes:
             raise InputError("Only IPv4 can be attached, and this run has none. Use emulation.ip=dual.")
         self.address = self._nodes[self._name]
-        if any(one["ifname"] == _STATION_DEVICE for one in _listed(self._station, "link")):
+        if any(device["ifname"] == _STATION_DEVICE for device in _listed(self._station, "link")):
             raise InputError(f"{self._name} has something attached already. Use another station.")
 
     def to_device(self, name: str) -> None:
@@ -56,16 +58,16 @@ class Attachment:
         guest = str(path.absolute())
         self._check_namespace(guest)
         with self._new_device(kind=("veth", "peer", "name", _GUEST_DEVICE, "netns", guest)):
-            orders = [
+            commands = [
                 f"address add {GUEST}/{SUBNET.prefixlen} dev {_GUEST_DEVICE}",
                 f"link set {_GUEST_DEVICE} up",
             ]
-            orders += [f"route add {address} via {GATEWAY}" for address in self._nodes.values()]
-            _run(guest, "ip", "-batch", "-", text="\n".join(orders))
+            commands += [f"route add {address} via {GATEWAY}" for address in self._nodes.values()]
+            _run(guest, "ip", "-batch", "-", text="\n".join(commands))
 
     @contextlib.contextmanager
     def _new_device(self, *parent: str, kind: Sequence[str]) -> Iterator[None]:
-        """All or nothing."""
+        """Give the station its new device. If this or the block fails, every step is undone."""
         station, device = self._station, _STATION_DEVICE
         place = ("name", device, "index", str(_DEVICE_INDEX), "netns", station)
         with contextlib.ExitStack() as undo:
@@ -73,17 +75,16 @@ class Attachment:
             undo.callback(_run, station, "ip", "link", "delete", device)
             _run(station, "ip", "address", "add", f"{GATEWAY}/{SUBNET.prefixlen}", "dev", device)
             _run(station, "ip", "link", "set", device, "up")
-            with _entered(station):
-                setting = Path("/proc/sys/net/ipv4/ip_forward")
-                _run(None, "nft", "-f", "-", text=self._rules(forwards=setting.read_text().strip() == "1"))
+            with network_tools.entered(station):
+                _run(None, "nft", "-f", "-", text=self._rules(forwards=sysctls.forwards_ipv4()))
                 undo.callback(_run, station, "nft", "delete", "table", "ip", "spacenet")
             yield
-            with _entered(station):
-                setting.write_text("1")
+            with network_tools.entered(station):
+                sysctls.start_forwarding_ipv4()
             undo.pop_all()
 
     def _rules(self, forwards: bool) -> str:
-        """The constellation has routes to the station's address alone, so that stands for all behind it."""
+        """Return the NAT rules. The constellation has routes only to the station's own address."""
         ports = ", ".join(map(str, sorted(set(self._ports))))
         inward = f"ip daddr {self.address} meta l4proto {{ tcp, udp }} th dport {{ {ports} }} dnat to {GUEST}"
         chains = {
@@ -96,22 +97,20 @@ class Attachment:
 
     def _check_namespace(self, guest: str) -> None:
         try:
-            with _entered(guest):
+            with network_tools.entered(guest):
                 pass
         except OSError as error:
             raise InputError(
                 f"{guest} is not a network namespace ({error.strerror}). Give one like /run/netns/NAME or "
                 "/proc/PID/ns/net."
             ) from None
-        for own in ("/proc/self/ns/net", "/proc/1/ns/net"):
-            with contextlib.suppress(OSError):
-                if os.path.samefile(guest, own):
-                    raise InputError(f"{guest} is the host's own network. Give a container that has its own.")
+        if network_tools.is_host_network(guest):
+            raise InputError(f"{guest} is the host's own network. Give a container that has its own.")
         devices = _listed(guest, "address")
-        if any(one["ifname"] == _GUEST_DEVICE for one in devices):
+        if any(device["ifname"] == _GUEST_DEVICE for device in devices):
             raise InputError(f"{guest} is attached already. It can be behind one station at a time.")
-        used = [one["dst"] for one in _listed(guest, "-4", "route", "show", "table", "all")]
-        for network in (IPv4Network(one) for one in used if one != "default"):
+        used = [route["dst"] for route in _listed(guest, "-4", "route", "show", "table", "all")]
+        for network in (IPv4Network(prefix) for prefix in used if prefix != "default"):
             if network.overlaps(SUBNET) or any(address in network for address in self._nodes.values()):
                 raise InputError(
                     f"{guest} already uses {network}, which has addresses that the run needs. "
@@ -122,16 +121,16 @@ class Attachment:
 def _check_device(name: str) -> None:
     from scipy.cluster.hierarchy import DisjointSet
 
-    devices = {one["ifname"]: one for one in _listed(None, "-details", "link")}
+    devices = {device["ifname"]: device for device in _listed(None, "-details", "link")}
     if name not in devices:
         raise InputError(f"This host has no device called {name!r}. {choices(name, devices)}")
     # A bridge's port, or the device under a VLAN, carries the route as much as the one that it names.
     stacked = DisjointSet(devices)
-    for one in devices.values():
-        is_veth = one.get("linkinfo", {}).get("info_kind") == "veth"
-        for other in devices.keys() & {one.get("master"), None if is_veth else one.get("link")}:
-            stacked.merge(one["ifname"], other)
-    if any(stacked.connected(name, one) for one in devices.keys() & _default_route_devices()):
+    for device in devices.values():
+        is_veth = device.get("linkinfo", {}).get("info_kind") == "veth"
+        for related in devices.keys() & {device.get("master"), None if is_veth else device.get("link")}:
+            stacked.merge(device["ifname"], related)
+    if any(stacked.connected(name, uplink) for uplink in devices.keys() & _default_route_devices()):
         raise InputError(
             f"{name} carries this host's default route, and is left alone. Use a spare device, such as a USB "
             "Ethernet adapter."
@@ -143,31 +142,28 @@ def _check_device(name: str) -> None:
 
 
 def _default_route_devices() -> set[str]:
-    """In any table. A VPN often writes its default route as two halves."""
+    """Return the devices of the default routes in every table. A VPN often writes its route as two halves."""
     routes = [
-        one for family in ("-4", "-6") for one in _listed(None, family, "route", "show", "table", "all")
+        route for family in ("-4", "-6") for route in _listed(None, family, "route", "show", "table", "all")
     ]
-    defaults = [one for one in routes if one["dst"] == "default" or one["dst"].endswith("/1")]
-    return {hop["dev"] for one in defaults for hop in one.get("nexthops", [one]) if "dev" in hop}
+    defaults = [route for route in routes if route["dst"] == "default" or route["dst"].endswith("/1")]
+    return {hop["dev"] for route in defaults for hop in route.get("nexthops", [route]) if "dev" in hop}
+
+
+def _run(namespace: str | None, *argv: str, text: str = "") -> None:
+    with _explained():
+        network_tools.run_in(namespace, *argv, text=text)
+
+
+def _listed(namespace: str | None, *arguments: str) -> list[dict[str, Any]]:
+    with _explained():
+        return network_tools.ip_json(namespace, *arguments)
 
 
 @contextlib.contextmanager
-def _entered(namespace: str | None) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        if namespace:
-            # Not blocking, in case the path is a pipe's.
-            stack.callback(os.close, descriptor := os.open(namespace, os.O_RDONLY | os.O_NONBLOCK))
-            stack.enter_context(in_network(descriptor))
+def _explained() -> Iterator[None]:
+    try:
         yield
-
-
-def _run(namespace: str | None, *argv: str, text: str = "") -> str:
-    with _entered(namespace):
-        done = subprocess.run(argv, input=text, capture_output=True, text=True)
-    if done.returncode:
-        raise HostError(f"Nothing was attached: `{' '.join(argv)}` failed. {done.stderr.strip()}")
-    return done.stdout
-
-
-def _listed(namespace: str | None, *what: str) -> list[dict[str, Any]]:
-    return list(json.loads(_run(namespace, "ip", "-json", *what) or "[]"))
+    except subprocess.CalledProcessError as error:
+        command = " ".join(error.cmd)
+        raise HostError(f"Nothing was attached: `{command}` failed. {error.stderr.strip()}") from None

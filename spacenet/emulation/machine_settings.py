@@ -1,0 +1,32 @@
+"""Gathers what a machine must know of a scenario: its nodes, and the one record of its links' settings."""
+
+from spacenet.emulation.addresses import control_traffic_over
+from spacenet.emulation.context import NodeSelection
+from spacenet.emulation.dataplane.settings import LinkSettings
+from spacenet.emulation.machines.interface import MachineSettings
+from spacenet.emulation.routing import ROUTERS, router_class
+from spacenet.emulation.timetables import timed_terminals
+from spacenet.links.queues import link_queue, terminal_queue
+from spacenet.planning.world import World
+
+_MOST_HTB_NODES = 2500
+"""The kernel searches one list of all htbs to add or remove any. At 10,000 nodes that takes milliseconds."""
+
+
+def machine_settings(world: World, selection: NodeSelection, shaper: str) -> MachineSettings:
+    scenario = world.scenario
+    router = router_class(scenario.emulation.routing)
+    # Nodes get the folders of every protocol, since a user may start any of the daemons by hand.
+    private_folders = {
+        path: user for name in ROUTERS for path, user in router_class(name).private_folders.items()
+    }
+    needs_htb = router.runs_daemons or scenario.emulation.queue_discipline == "fq_codel"
+    is_htb_everywhere = needs_htb or len(selection.specs) <= _MOST_HTB_NODES
+    links = LinkSettings(
+        queue=link_queue(scenario),
+        terminal_queue=terminal_queue(scenario),
+        terminals=timed_terminals(world, selection),
+        control_traffic=control_traffic_over(scenario.emulation.ip_versions, router.control_traffic),
+        bare_nodes=frozenset(() if is_htb_everywhere else selection.specs.keys() - selection.destinations),
+    )
+    return MachineSettings(tuple(selection.specs.values()), shaper, links, private_folders)
