@@ -110,7 +110,8 @@ def test_each_routing_carries_probes_and_transfers_both_ways(cluster, tmp_path, 
             assert udp["mbps"] == pytest.approx(5, rel=0.05)
         # Every hop of the path counted the same datagrams, whichever machine shaped it.
         hops_mbps = [float(row["mbps"]) for row in rows(run.out / "traffic.csv") if row["time_s"] == "8"]
-        assert hops_mbps == [pytest.approx(5.2, rel=0.15)] * 2 * (flows[0]["hops"] + 1)
+        assert len(hops_mbps) == 2 * (flows[0]["hops"] + 1)
+        assert hops_mbps == [pytest.approx(5.2, rel=0.15)] * len(hops_mbps)
 
 
 def test_a_terminal_keeps_its_timetable_on_a_machine_with_another_clock(cluster, tmp_path):
