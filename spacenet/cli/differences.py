@@ -217,11 +217,15 @@ def _why_off_rate(transfer: Figures, evidence: Evidence) -> str:
             return f"{headers}."
         is_up_to_speed = seconds.mbps >= _STARTED_SHARE * payload_share * seconds.predicted_mbps
         if starting_s := int(np.argmax(is_up_to_speed)):
-            later_mbps = float(seconds.mbps[starting_s:].mean())
-            if later_mbps >= _STARTED_SHARE * payload_share * seconds.predicted_mbps[starting_s:].mean():
+            later_mbps = seconds.mbps[starting_s:]
+            if (
+                later_mbps.mean()
+                >= _STARTED_SHARE * payload_share * seconds.predicted_mbps[starting_s:].mean()
+            ):
+                # The mean could exceed the link's rate, as the second after a loss delivers held-back data.
                 return (
-                    f"TCP took {starting_s} s to reach full speed, and then averaged "
-                    f"{rate_figure(later_mbps)} Mbit/s ({headers})."
+                    f"TCP took {starting_s} s to reach full speed, and then had a median of "
+                    f"{rate_figure(float(np.median(later_mbps)))} Mbit/s ({headers})."
                 )
     start_s, end_s = float(seconds.time_s[0]), float(seconds.time_s[-1]) + 1
     events = []

@@ -200,7 +200,7 @@ def test_a_longer_route_explains_slow_pings_and_brings_up_its_table(run):
     ("rates_mbps", "words"),
     [
         ((9.55, 9.55), "iperf3 does not count headers, which take 4.4%"),
-        ((3, 9.5, 9.5), "TCP took 1 s to reach full speed, and then averaged 9.5 Mbit/s"),
+        ((3, 9.5, 9.5), "TCP took 1 s to reach full speed, and then had a median of 9.5 Mbit/s"),
         ((1, 3, 6), "TCP was still speeding up"),
         ((5, 4, 5), NOT_KNOWN),
         ((12, 12), NOT_KNOWN),

@@ -5,7 +5,7 @@ import pytest
 import spacenet
 from tests.emulation.rig import before_a_handover, eventually
 
-pytestmark = [pytest.mark.packets, pytest.mark.long, pytest.mark.usefixtures("root")]
+pytestmark = [pytest.mark.packets, pytest.mark.long]
 
 FRR_CONFIG = "vtysh -c 'show running-config'"
 SHOW_CONFIG = {"ospf": FRR_CONFIG, "isis": FRR_CONFIG, "bird": "cat /run/bird/bird.conf"}

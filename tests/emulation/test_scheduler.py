@@ -1,4 +1,4 @@
-"""The frames, the corridor and the steering of costs, against NetworkX. No root, no packets."""
+"""Checks the network's states, the corridor and the steering of costs against NetworkX, without packets."""
 
 from itertools import pairwise
 
@@ -29,20 +29,20 @@ def timeline_of(**overrides):
     return make_timeline(spacenet.load_scenario("s4", {**settings, **overrides}))
 
 
-def frames_of(timeline):
-    scheduler, frame = LinkScheduler(timeline, corridor(timeline), LEAD_STEPS), None
+def states_of(timeline):
+    scheduler, network = LinkScheduler(timeline, corridor(timeline), LEAD_STEPS), None
     for step, time_s in enumerate(timeline.world.times_s):
-        frame = scheduler.state_at(step, time_s, frame, frame.draining if frame else ())
-        yield frame
+        network = scheduler.state_at(step, time_s, network, network.draining if network else ())
+        yield network
 
 
 @pytest.mark.parametrize("selection", ["nearest", "longest", "route"])
 def test_the_corridor_has_the_paths_and_delays_of_the_whole_constellation(selection):
     timeline = timeline_of(**{"ground.selection": selection})
     assert corridor(timeline).sum() < 200
-    for frame, routes in zip(frames_of(timeline), timeline.routes, strict=True):
-        assert [path[1:-1] for path in frame.paths] == [routes.path(flow) for flow in range(3)]
-        assert frame.routes.one_way_ms == pytest.approx(routes.one_way_ms, nan_ok=True)
+    for network, routes in zip(states_of(timeline), timeline.routes, strict=True):
+        assert [path[1:-1] for path in network.paths] == [routes.path(flow) for flow in range(3)]
+        assert network.routes.one_way_ms == pytest.approx(routes.one_way_ms, nan_ok=True)
 
 
 def test_the_corridor_holds_the_best_detour_round_every_satellite_and_link():
@@ -65,47 +65,47 @@ def test_the_corridor_takes_in_the_detour_that_many_scheduled_faults_need():
     assert corridor(broken)[detour].all()
 
 
-def test_with_pointing_no_link_in_orbit_is_lit_outside_its_life_and_they_drain_within_it():
+def test_with_pointing_no_link_in_orbit_is_up_outside_its_lifetime_and_they_drain_within_it():
     timeline, drained = timeline_of(**{"topology.acquisition": 10, "topology.algorithm": "greedy"}), 0
-    scheduler, frame = LinkScheduler(timeline, corridor(timeline), LEAD_STEPS), None
+    scheduler, network = LinkScheduler(timeline, corridor(timeline), LEAD_STEPS), None
     for step, time_s in enumerate(timeline.world.times_s):
-        frame = scheduler.state_at(step, time_s, frame)
-        in_orbit = {link for link in frame.links if link[1] < timeline.world.nodes.satellites}
-        lit = {link for link in in_orbit if frame.links[link].phase is not Phase.DOWN}
-        assert lit <= set(map(tuple, timeline.isls.at(step).tolist()))
-        assert [bool(path) for path in frame.paths] == (timeline.routes[step].hops > 0).tolist()
-        drained += len(lit & frame.draining.keys())
+        network = scheduler.state_at(step, time_s, network)
+        in_orbit = {link for link in network.links if link[1] < timeline.world.nodes.satellites}
+        with_carrier = {link for link in in_orbit if network.links[link].phase is not Phase.DOWN}
+        assert with_carrier <= set(map(tuple, timeline.isls.at(step).tolist()))
+        assert [bool(path) for path in network.paths] == (timeline.routes[step].hops > 0).tolist()
+        drained += len(with_carrier & network.draining.keys())
     assert drained
 
 
-def test_planned_links_are_spare_before_their_life_and_drain_after_it():
-    frames, made, ended = list(frames_of(timeline_of())), 0, 0
-    for before, frame in pairwise(frames):
-        for link in frame.cost.keys() - before.cost.keys():
+def test_planned_links_are_spare_before_their_lifetime_and_drain_after_it():
+    networks, made, ended = list(states_of(timeline_of())), 0, 0
+    for before, network in pairwise(networks):
+        for link in network.cost.keys() - before.cost.keys():
             assert before.links[link].phase is Phase.SPARE
             made += 1
-        assert frame.draining.keys() <= before.cost.keys() - frame.cost.keys()
-        assert {link for link, state in frame.links.items() if state.phase is Phase.UP} == {
-            *frame.cost,
-            *frame.draining,
+        assert network.draining.keys() <= before.cost.keys() - network.cost.keys()
+        assert {link for link, state in network.links.items() if state.phase is Phase.UP} == {
+            *network.cost,
+            *network.draining,
         }
-        ended += len(frame.draining)
+        ended += len(network.draining)
     assert min(made, ended) > 5
 
 
-def test_the_backgrounds_links_change_a_few_a_step_and_only_within_their_life():
+def test_the_backgrounds_links_change_a_few_a_step_and_only_within_their_lifetime():
     timeline = timeline_of(**{"topology.interval": 40, "topology.horizon": 600})
     inside = corridor(timeline)
     scheduler = LinkScheduler(timeline, np.ones_like(inside), 25, frozenset(np.flatnonzero(~inside).tolist()))
-    frames = [scheduler.state_at(0, 0.0, None)]
+    networks = [scheduler.state_at(0, 0.0, None)]
     for step in range(1, 70):
-        frames.append(scheduler.state_at(step, float(step), frames[-1], frames[-1].draining))
-    for before, frame in pairwise(frames):
-        planned = set(map(tuple, timeline.links(frame.step).ends.tolist()))
-        assert {link for link in planned if inside[list(link)].all()} <= frame.cost.keys() <= planned
-        assert sum(not inside[list(link)].all() for link in frame.cost.keys() ^ before.cost.keys()) <= 10
+        networks.append(scheduler.state_at(step, float(step), networks[-1], networks[-1].draining))
+    for before, network in pairwise(networks):
+        planned = set(map(tuple, timeline.links(network.step).ends.tolist()))
+        assert {link for link in planned if inside[list(link)].all()} <= network.cost.keys() <= planned
+        assert sum(not inside[list(link)].all() for link in network.cost.keys() ^ before.cost.keys()) <= 10
     assert timeline.replans[1].made > 100
-    assert frames[-1].cost.keys() == planned
+    assert networks[-1].cost.keys() == planned
 
 
 @pytest.mark.parametrize(("cost", "is_protected"), [("delay", True), ("hops", False)])
@@ -128,10 +128,12 @@ def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
         spacenet.load_scenario(ring(duration=900, step=10, ground={"min_elevation_deg": 60}))
     )
     lost = [
-        frame for before, frame in pairwise(frames_of(timeline)) if len(frame.ground) < len(before.ground)
+        network
+        for before, network in pairwise(states_of(timeline))
+        if len(network.ground) < len(before.ground)
     ]
     assert lost
-    assert not any(frame.draining for frame in lost)
+    assert not any(network.draining for network in lost)
 
 
 @pytest.mark.parametrize(
@@ -141,31 +143,31 @@ def test_a_link_does_not_linger_where_it_would_carry_what_the_plan_cuts_off():
 def test_under_the_steered_costs_the_planned_path_is_the_only_shortest_and_few_costs_change(cost, selection):
     timeline = timeline_of(**{"emulation.cost": cost, "ground.selection": selection})
     steering = CostUpdates(timeline.world.nodes, OSPF_COSTS)
-    drifts = chances = 0
-    for frame in frames_of(timeline):
+    drifts = links_seen = 0
+    for network in states_of(timeline):
         before = dict(steering.costs)
-        steering.update(frame)
+        steering.update(network)
         graph = nx.DiGraph()
-        for link in frame.links:
+        for link in network.links:
             graph.add_weighted_edges_from((a, b, steering.cost_from(a, link)) for a, b in (link, link[::-1]))
-        for path in [one[::way] for one in frame.paths if one for way in (1, -1)]:
+        for path in [planned[::order] for planned in network.paths if planned for order in (1, -1)]:
             assert list(nx.all_shortest_paths(graph, path[0], path[-1], "weight")) == [list(path)]
         drifts += sum(
             before.get(link, OSPF_COSTS.highest) not in (OSPF_COSTS.highest, steering.costs[link])
-            for link in frame.cost
+            for link in network.cost
         )
-        chances += len(frame.cost)
-    assert drifts < 0.05 * chances
+        links_seen += len(network.cost)
+    assert drifts < 0.05 * links_seen
 
 
 def test_no_satellite_routes_through_a_station_while_both_links_of_a_handover_look_cheap():
     timeline = timeline_of()
     nodes = timeline.world.nodes
     steering, handovers = CostUpdates(nodes, OSPF_COSTS), 0
-    for frame in frames_of(timeline):
+    for network in states_of(timeline):
         before = dict(steering.costs)
-        steering.update(frame)
-        if any(nodes.is_station(high) for _, high in frame.draining):
+        steering.update(network)
+        if any(nodes.is_station(high) for _, high in network.draining):
             handovers += 1
             halfway = CostUpdates(nodes, OSPF_COSTS)
             halfway.costs = {link: min(cost, before.get(link, cost)) for link, cost in steering.costs.items()}
@@ -174,7 +176,7 @@ def test_no_satellite_routes_through_a_station_while_both_links_of_a_handover_lo
                 graph.add_weighted_edges_from(
                     (a, b, halfway.cost_from(a, link)) for a, b in (link, link[::-1])
                 )
-            for path in filter(None, frame.paths):
+            for path in filter(None, network.paths):
                 for way in nx.shortest_path(graph, target=path[0], weight="weight").values():
                     assert not any(map(nodes.is_station, way[1:-1]))
     assert handovers
@@ -192,21 +194,21 @@ def test_start_up_stages_hold_every_link_once_and_leave_few_for_the_last():
 
 
 @pytest.mark.parametrize("policy", ["once", 20.0])
-def test_left_alone_a_link_keeps_the_cost_that_it_had_as_its_life_or_the_period_began(policy):
+def test_left_alone_a_link_keeps_the_cost_that_it_had_as_its_lifetime_or_the_period_began(policy):
     timeline = timeline_of()
     updates, given, stale, off_plan = CostUpdates(timeline.world.nodes, OSPF_COSTS, policy), {}, 0, 0
-    for frame in frames_of(timeline):
-        updates.update(frame)
-        kept = {} if policy != "once" and frame.time_s % policy == 0 else given
-        given = {link: kept.get(link, round(cost)) for link, cost in frame.cost.items()}
-        assert {link: updates.costs[link] for link in frame.cost} == given
-        stale += sum(given[link] != round(cost) for link, cost in frame.cost.items())
+    for network in states_of(timeline):
+        updates.update(network)
+        kept = {} if policy != "once" and network.time_s % policy == 0 else given
+        given = {link: kept.get(link, round(cost)) for link, cost in network.cost.items()}
+        assert {link: updates.costs[link] for link in network.cost} == given
+        stale += sum(given[link] != round(cost) for link, cost in network.cost.items())
         graph = nx.Graph((*link, {"weight": cost}) for link, cost in given.items())
-        for path in filter(None, frame.paths):
+        for path in filter(None, network.paths):
             best = nx.shortest_path(graph, path[0], path[-1], "weight")
             is_best = nx.path_weight(graph, path, "weight") == nx.path_weight(graph, best, "weight")
-            assert updates.is_cheapest(frame, tuple(best))
-            assert updates.is_cheapest(frame, path) == is_best
+            assert updates.is_cheapest(network, tuple(best))
+            assert updates.is_cheapest(network, path) == is_best
             off_plan += not is_best
     assert stale
     assert off_plan

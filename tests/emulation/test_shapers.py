@@ -9,11 +9,15 @@ from pathlib import Path
 import pytest
 
 from tests.emulation import guest
+from tests.emulation.timing import timing
 from tests.support import environment
 
 
-@pytest.fixture(scope="module", params=["relay", "netem"])
-def found(request, root, tmp_path_factory):
+pytestmark = [pytest.mark.packets, pytest.mark.alone]
+
+
+@pytest.fixture(scope="module", params=["relay", pytest.param("netem", marks=pytest.mark.long)])
+def findings(request, tmp_path_factory):
     argv = [sys.executable, Path(__file__).with_name("link_trials.py"), request.param]
     if request.param == "relay":
         output = subprocess.check_output(argv, text=True, env=environment(), timeout=180)
@@ -23,46 +27,52 @@ def found(request, root, tmp_path_factory):
     return json.loads(output.partition("FOUND ")[2].splitlines()[0])
 
 
-def test_round_trip_is_twice_the_delay_before_and_after_a_change(found):
-    rtts_ms = [rtt_ms for _, rtt_ms in found["delay_change"]]
+def test_round_trip_is_twice_the_delay_before_and_after_a_change(findings):
+    rtts_ms = [rtt_ms for _, rtt_ms in findings["delay_change"]]
     for plateau_ms, expected_ms in ((rtts_ms[:30], 120), (rtts_ms[-15:], 40)):
-        assert expected_ms <= min(plateau_ms) <= expected_ms + 2
-        # QEMU's emulated processor adds a millisecond or two of its own.
-        assert statistics.median(plateau_ms) <= expected_ms + 4
+        assert min(plateau_ms) >= expected_ms
+        with timing():
+            assert min(plateau_ms) <= expected_ms + 2
+            # QEMU's emulated processor adds a millisecond or two of its own.
+            assert statistics.median(plateau_ms) <= expected_ms + 4
 
 
-def test_a_shrinking_delay_neither_loses_nor_reorders_packets_in_flight(found):
-    assert [number for number, _ in found["delay_change"]] == list(range(1, 61))
+def test_a_shrinking_delay_neither_loses_nor_reorders_packets_in_flight(findings):
+    assert [number for number, _ in findings["delay_change"]] == list(range(1, 61))
 
 
-def test_a_flood_gets_the_rate_less_headers_before_and_after_a_change_in_mid_flow(found):
+def test_a_flood_gets_the_rate_less_headers_before_and_after_a_change_in_mid_flow(findings):
     payload_share = 1472 / 1514
-    for seconds_mbps, rate_mbps in ((found["mbps"][1:3], 1.5), (found["mbps"][4:6], 3)):
-        assert statistics.mean(seconds_mbps) <= 1.1 * rate_mbps * payload_share
-        assert max(seconds_mbps) >= 0.9 * rate_mbps * payload_share
+    for seconds_mbps, rate_mbps in ((findings["mbps"][1:3], 1.5), (findings["mbps"][4:6], 3)):
+        with timing():
+            assert statistics.mean(seconds_mbps) <= 1.1 * rate_mbps * payload_share
+            assert max(seconds_mbps) >= 0.9 * rate_mbps * payload_share
 
 
-def test_a_higher_rate_holds_at_once_for_the_packets_that_wait(found):
-    assert [number for number, _ in found["after_a_fade"]] == list(range(6))
-    assert found["after_a_fade"][-1][1] < 0.4
+def test_a_higher_rate_holds_at_once_for_the_packets_that_wait(findings):
+    assert [number for number, _ in findings["after_a_fade"]] == list(range(6))
+    with timing():
+        assert findings["after_a_fade"][-1][1] < 0.4
 
 
-def test_a_lower_rate_does_not_leave_the_old_buffers_seconds_of_queue(found):
+def test_a_lower_rate_does_not_leave_the_old_buffers_seconds_of_queue(findings):
     # The 200 would take 12 s at the new rate.
-    assert found["into_a_fade"][-1][1] < 0.5
+    with timing():
+        assert findings["into_a_fade"][-1][1] < 0.5
 
 
 @pytest.mark.parametrize("bottleneck", [0, 1])
-def test_cubic_fills_the_buffer_and_sees_drops_wherever_the_bottleneck_is(found, bottleneck):
-    rtts_ms = found["cubic"][bottleneck]["rtts_ms"]
+def test_cubic_fills_the_buffer_and_sees_drops_wherever_the_bottleneck_is(findings, bottleneck):
+    rtts_ms = findings["cubic"][bottleneck]["rtts_ms"]
     # After a drop, CUBIC keeps 0.7 of its window.
-    assert 0.7 * 140 <= statistics.median(rtts_ms) <= 140 + 6
-    assert max(rtts_ms) >= 125
-    assert found["cubic"][bottleneck]["dropped"] > 0
+    with timing():
+        assert 0.7 * 140 <= statistics.median(rtts_ms) <= 140 + 6
+        assert max(rtts_ms) >= 125
+    assert findings["cubic"][bottleneck]["dropped"] > 0
 
 
-def test_a_full_buffer_drops_the_newest_or_the_oldest_as_asked(found):
-    by_bytes, by_packets, from_front = found["bursts"]
+def test_a_full_buffer_drops_the_newest_or_the_oldest_as_asked(findings):
+    by_bytes, by_packets, from_front = findings["bursts"]
     # Besides the buffer, the first leaves at once, and tbf holds the second.
     for arrived in (by_bytes, by_packets):
         assert arrived == list(range(len(arrived)))
@@ -71,32 +81,33 @@ def test_a_full_buffer_drops_the_newest_or_the_oldest_as_asked(found):
     assert len(from_front) <= 12
 
 
-def test_fq_codel_lets_probes_past_a_flood(found):
-    if found["fq_codel"] is None:
+def test_fq_codel_lets_probes_past_a_flood(findings):
+    if findings["fq_codel"] is None:
         pytest.skip("this kernel has no fq_codel")
-    assert len(found["fq_codel"]["rtts_ms"]) == 20
-    assert statistics.median(found["fq_codel"]["rtts_ms"]) < 40 + 20
-    assert found["fq_codel"]["counts"]["dropped_queue"] > 0
+    assert len(findings["fq_codel"]["rtts_ms"]) == 20
+    with timing():
+        assert statistics.median(findings["fq_codel"]["rtts_ms"]) < 40 + 20
+    assert findings["fq_codel"]["counts"]["dropped_queue"] > 0
 
 
-def test_datagrams_keep_their_order_over_six_links(found):
-    assert found["order"] == list(range(2000))
+def test_datagrams_keep_their_order_over_six_links(findings):
+    assert findings["order"] == list(range(2000))
 
 
-def test_the_mtu_is_the_largest_packet_that_passes(found):
-    assert found["replies_by_size"] == [1, 0]
+def test_the_mtu_is_the_largest_packet_that_passes(findings):
+    assert findings["replies_by_size"] == [1, 0]
 
 
-def test_every_datagram_is_delivered_or_counted_by_its_cause(found):
-    counts = found["counts_of_300"]
+def test_every_datagram_is_delivered_or_counted_by_its_cause(findings):
+    counts = findings["counts_of_300"]
     overflowed = counts["dropped_queue"] + counts["dropped_emulator"]
     assert min(counts["dropped_queue"], counts["dropped_random"]) > 10
-    assert found["delivered_of_300"] + overflowed + counts["dropped_random"] == 300
+    assert findings["delivered_of_300"] + overflowed + counts["dropped_random"] == 300
     assert counts["sent_bytes"] == 1514 * counts["sent_packets"] == 1514 * (300 - overflowed)
 
 
-def test_only_a_link_that_is_up_carries_data_and_only_a_dark_one_loses_its_carrier(found):
-    assert found["phases"] == {
+def test_only_a_link_that_is_up_carries_data_and_only_a_down_one_loses_its_carrier(findings):
+    assert findings["phases"] == {
         "SPARE": {"carrier": True, "replies": 0, "down": 2},
         "SILENT": {"carrier": True, "replies": 0, "down": 2},
         "DOWN": {"carrier": False, "replies": 0, "down": 0},
@@ -104,28 +115,30 @@ def test_only_a_link_that_is_up_carries_data_and_only_a_dark_one_loses_its_carri
     }
 
 
-def test_a_spare_link_passes_a_protocol_that_is_not_in_ip_by_its_ethernet_address(found):
-    assert found["control_frames"] == ["09002b000005"]
+def test_a_spare_link_passes_a_protocol_that_is_not_in_ip_by_its_ethernet_address(findings):
+    assert findings["control_frames"] == ["09002b000005"]
 
 
-def test_a_spare_link_passes_the_protocol_in_ipv6_too(found):
-    assert found["control_packets_in_ipv6"] == [89]
+def test_a_spare_link_passes_the_protocol_in_ipv6_too(findings):
+    assert findings["control_packets_in_ipv6"] == [89]
 
 
-def test_random_loss_strikes_both_directions(found):
+def test_random_loss_strikes_both_directions(findings):
     # 200 × 0.7² = 98, with a standard deviation of 7. One direction alone would leave 140.
-    assert 68 <= found["replies_of_200"] <= 128
+    assert 68 <= findings["replies_of_200"] <= 128
 
 
-def test_a_removed_link_can_be_made_again(found):
-    assert found["replies_when_remade"] == 2
+def test_a_removed_link_can_be_made_again(findings):
+    assert findings["replies_when_remade"] == 2
 
 
 @pytest.mark.parametrize(("is_tunnelled", "expected_ms"), [(False, 40), (True, 30)])
 def test_a_link_between_workers_has_its_delay_less_the_underlays_and_its_carrier(
-    found, is_tunnelled, expected_ms
+    findings, is_tunnelled, expected_ms
 ):
-    up, dark = (found["between_workers"][is_tunnelled][phase] for phase in ("UP", "DOWN"))
+    up, down = (findings["between_workers"][is_tunnelled][phase] for phase in ("UP", "DOWN"))
     assert (len(up["rtts_ms"]), up["carrier"]) == (5, True)
-    assert expected_ms <= min(up["rtts_ms"]) <= expected_ms + 5
-    assert dark == {"rtts_ms": [], "carrier": False}
+    assert min(up["rtts_ms"]) >= expected_ms
+    with timing():
+        assert min(up["rtts_ms"]) <= expected_ms + 5
+    assert down == {"rtts_ms": [], "carrier": False}

@@ -21,6 +21,7 @@ from spacenet.emulation.machines.workers.pool import WorkerPool
 from spacenet.emulation.machines.workers.sites import LocalSite, SiteShare
 from spacenet.emulation.nodes.spec import NodeSpec
 from tests.emulation.rig import QUIET, Emulation, before_a_handover, eventually, host_state, ring, saved
+from tests.emulation.timing import timing
 from tests.support import events_of, rows, summary_of
 
 PROBED = {"ping": {"interval": 0.01}, "iperf": None}
@@ -49,13 +50,15 @@ def test_nodes_with_no_links_are_placed_too():
     assert sorted(node for part in parts for node in part) == list(range(5))
 
 
-@pytest.mark.usefixtures("root")
+@pytest.mark.packets
 class TestChangesSentAhead:
     UP = LinkState(Phase.UP, (Direction(1000, 10, 0, 10**5, 1),) * 2)
 
     @pytest.fixture
     def pool(self, tmp_path):
-        nodes = tuple(NodeSpec(n, f"n{n}", (), f"10.0.0.{n + 1}", f"to-n{n}", True) for n in range(2))
+        nodes = tuple(
+            NodeSpec(node, f"n{node}", (), f"10.0.0.{node + 1}", f"to-n{node}", True) for node in range(2)
+        )
         share = SiteShare(LocalSite(), room(), RunSize(2, 1, 0, 0, 0, workers=2), [[0], [1]])
         pool = WorkerPool([share], tmp_path, print, MachineSettings(nodes, "relay"), tmp_path)
         try:
@@ -82,9 +85,10 @@ class TestChangesSentAhead:
         assert not self.has_link(pool)
 
 
-@pytest.mark.usefixtures("root")
+@pytest.mark.packets
 class TestRuns:
-    @pytest.mark.parametrize("routing", ["ospf", "static"])
+    @pytest.mark.alone
+    @pytest.mark.parametrize("routing", ["ospf", pytest.param("static", marks=pytest.mark.long)])
     def test_three_workers_lose_nothing_at_a_handover_and_leave_nothing(self, tmp_path, routing):
         before = host_state()
         settings = {"routing": routing, "workers": 3, "nodes": "all"}
@@ -93,14 +97,17 @@ class TestRuns:
             assert run.finish() == 0, run.stderr
             assert not run.processes()
         summary = summary_of(run.out)
-        assert [(one["nodes"], one["workers"]) for one in summary["emulation"]["machines"]] == [(14, 3)]
+        assert [(machine["nodes"], machine["workers"]) for machine in summary["emulation"]["machines"]] == [
+            (14, 3)
+        ]
         assert events_of(run.out, "handover")
         assert summary["flows"][0]["ping"]["lost"] == 0
-        assert summary["flows"][0]["ping"]["median_error_ms"] <= 0.5
         assert host_state() == before
+        with timing():
+            assert summary["flows"][0]["ping"]["median_error_ms"] <= 0.5
 
-    def test_typed_faults_among_short_steps_leave_the_links_as_the_controller_has_them(self, tmp_path):
-        """Many of them come just as the workers begin a step by themselves."""
+    def test_faults_by_hand_among_short_steps_leave_the_links_as_the_controller_has_them(self, tmp_path):
+        """Many of the faults come just as the workers begin a step by themselves."""
         scenario = ring(step=0.01, duration=60, emulation={"routing": "static", "workers": 2, "nodes": "all"})
         with spacenet.emulate(scenario, out=tmp_path) as net:
             path = net.status()["flows"][0]["path"]
@@ -110,6 +117,7 @@ class TestRuns:
             net.fail(path[1])
             assert "LOWER_UP" not in net.run(path[0], f"ip link show to-{path[1]}").stdout
 
+    @pytest.mark.alone
     def test_drops_are_counted_once_whichever_worker_has_the_link(self, tmp_path):
         flood = {"at": 0, "duration": 3, "protocol": "udp", "rate_mbps": 6}
         settings = {"routing": "static", "workers": 3, "max_rate_mbps": 5, "loss": {"isl_percent": 2}}
@@ -120,6 +128,7 @@ class TestRuns:
         lost = net.summary["flows"][0]["iperf"][0]["datagrams_lost"]
         assert sum(net.summary["emulation"]["drops"].values()) == lost > 100
 
+    @pytest.mark.long
     def test_a_low_limit_on_open_files_brings_more_workers_and_any_node_can_be_reached(self, tmp_path):
         def limit():
             resource.setrlimit(resource.RLIMIT_NOFILE, (2000, 2000))

@@ -39,7 +39,7 @@ _GPX_OTHERS = {"trk": "track", "rte": "route"}
 
 @dataclass(slots=True)
 class _Element:
-    """A node is an object, a mapping or an element. It holds pairs: a dict would hide a repeated key."""
+    """This is an object, a mapping or an XML element. It holds pairs: a dict would hide a repeated key."""
 
     line: int
     pairs: list[tuple[str, Any]]
