@@ -1,4 +1,4 @@
-"""Inside emulation/, only the lowest packages touch the kernel, and the rest waits only on the run's clock."""
+"""Inside emulation/, only the lowest packages touch the kernel, and the rest waits on the run's clock."""
 
 import ast
 import re

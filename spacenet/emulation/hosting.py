@@ -32,7 +32,7 @@ _DUAL_STACK_MEMORY = 1.5
 _MOST_NODES_A_CORE = 2500
 """A worker sets the links of this many nodes in about a tenth of a second."""
 _RELAY_MBPS = 9000
-"""One relay carries this much, summed over its links, on the slowest core that was measured."""
+"""A run gets one worker, and so one relay, for each time that its links together carry this much."""
 _SAMPLED_STEPS = 20
 _PATH_WEIGHT = 3
 """A link on a flow's path counts this many times more, so that paths seldom go from worker to worker."""

@@ -177,8 +177,8 @@ def test_no_satellite_routes_through_a_station_while_both_links_of_a_handover_lo
                     (a, b, halfway.cost_from(a, link)) for a, b in (link, link[::-1])
                 )
             for path in filter(None, network.paths):
-                for way in nx.shortest_path(graph, target=path[0], weight="weight").values():
-                    assert not any(map(nodes.is_station, way[1:-1]))
+                for route in nx.shortest_path(graph, target=path[0], weight="weight").values():
+                    assert not any(map(nodes.is_station, route[1:-1]))
     assert handovers
 
 

@@ -12,7 +12,6 @@ from tests.emulation import guest
 from tests.emulation.timing import timing
 from tests.support import environment
 
-
 pytestmark = [pytest.mark.packets, pytest.mark.alone]
 
 

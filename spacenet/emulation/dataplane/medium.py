@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 from spacenet.emulation.dataplane.counters import HopCounts
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import Direction, Hop, Phase
+from spacenet.emulation.kernel import tc
 from spacenet.emulation.kernel.netlink import Netlink
 
 
@@ -26,8 +27,8 @@ class End(NamedTuple):
 class Medium(Protocol):
     """Joins the two ends of one link."""
 
-    def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
-        """Set the direction that leaves the first end (`way` 0) or the second (1).
+    def shape(self, sender: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
+        """Set the direction that leaves the first end (`sender` 0) or the second (1).
 
         Frames in flight keep their place. Unless `is_limited`, the rate is left to a qdisc on the node's
         device.
@@ -65,3 +66,9 @@ class Shaper(Protocol):
 def buffer_packets(settings: LinkSettings, direction: Direction) -> int:
     """Return how many full-size packets the buffer holds, for a qdisc that cannot count bytes."""
     return settings.queue.size_packets or direction.buffer_bytes // settings.queue.frame_bytes
+
+
+def control_matches(settings: LinkSettings) -> list[tc.FrameMatch]:
+    """Return the filters that pick out the routing protocol's own packets."""
+    control = settings.control_traffic
+    return tc.protocol_matches(control.ip_protocols, control.ipv6_protocols, control.link_addresses)

@@ -14,7 +14,7 @@ from itertools import count
 from pathlib import Path
 
 from spacenet.emulation.dataplane.counters import HopCounts
-from spacenet.emulation.dataplane.medium import End, Medium, buffer_packets
+from spacenet.emulation.dataplane.medium import End, Medium, buffer_packets, control_matches
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import Direction, Hop, Phase
 from spacenet.emulation.kernel import iproute, namespaces, tc
@@ -155,7 +155,7 @@ class NetemShaper:
 
     def _path_of(self, pipe: _OneWayPipe, entry: int, middle: int) -> list[Message]:
         """Return the messages that lead one direction's frames from `entry`, through its queue, to netem."""
-        control = tc.control_matches(self._settings.control_traffic)
+        control = control_matches(self._settings)
         return [
             tc.set_netem(pipe.netem_device, *pipe.netem, _LIMIT_FRAMES, CREATE),
             tc.set_tbf(pipe.queue_device, *pipe.tbf, CREATE),
@@ -219,8 +219,8 @@ class _NetemMedium:
         self._shaper = shaper
         self._pipes = pipes
 
-    def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
-        self._shaper.shape(self._pipes[way], phase, direction, is_limited)
+    def shape(self, sender: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
+        self._shaper.shape(self._pipes[sender], phase, direction, is_limited)
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
         return False

@@ -158,9 +158,9 @@ class _RelayMedium:
         self.rates_mbps = [0.0, 0.0]
         self.counts_since_removal: int | None = None
 
-    def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
+    def shape(self, sender: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
         table = self._shaper.table
-        start = (self._row + way) * layout.ROW
+        start = (self._row + sender) * layout.ROW
         s_per_byte = is_limited / (direction.rate_mbps * 125_000)
         was_open = table[start + layout.ADMITS] == layout.EVERYTHING
         is_notable = abs(table[start + layout.S_PER_BYTE] - s_per_byte) > _NOTABLE_CHANGE * s_per_byte
@@ -169,9 +169,9 @@ class _RelayMedium:
         table[start + layout.S_PER_BYTE] = s_per_byte
         table[start + layout.BUFFER_BYTES] = direction.buffer_bytes if is_limited else 2**31
         table[start + layout.ADMITS] = _ADMITS[phase]
-        self.rates_mbps[way] = direction.rate_mbps
+        self.rates_mbps[sender] = direction.rate_mbps
         if was_open != (phase is Phase.UP) or (was_open and is_notable):
-            self._shaper.send((layout.CHANGE, self._row + way, None), [])
+            self._shaper.send((layout.CHANGE, self._row + sender, None), [])
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
         table = self._shaper.table

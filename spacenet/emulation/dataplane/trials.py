@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from spacenet.emulation.dataplane.medium import End
 from spacenet.emulation.dataplane.netem import NetemShaper
 from spacenet.emulation.dataplane.settings import LinkSettings
-from spacenet.emulation.dataplane.state import ControlTraffic
 from spacenet.emulation.dataplane.tunnels import PORTS
 from spacenet.emulation.kernel import iproute, namespaces, tc
 from spacenet.emulation.kernel.netlink import Netlink
@@ -30,9 +29,7 @@ def _scratch_end() -> Iterator[End]:
 
 def htb() -> None:
     with _scratch_end() as end:
-        end.netlink.send(
-            *tc.add_htb(iproute.LOOPBACK, tc.control_matches(ControlTraffic((socket.IPPROTO_IGMP,))))
-        )
+        end.netlink.send(*tc.add_htb(iproute.LOOPBACK, tc.protocol_matches([socket.IPPROTO_IGMP])))
 
 
 def fq_codel() -> None:

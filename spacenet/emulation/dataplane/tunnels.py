@@ -161,11 +161,11 @@ class _TunnelMedium:
         self._shaped = shaped
         self._underlay_us = underlay_us
 
-    def shape(self, way: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
+    def shape(self, sender: int, phase: Phase, direction: Direction, is_limited: bool) -> None:
         if self._shaped:
             # The underlay supplies part of the link's delay.
             remainder = direction._replace(delay_us=max(0, direction.delay_us - self._underlay_us))
-            self._shaped.shape(way, phase, remainder, is_limited)
+            self._shaped.shape(sender, phase, remainder, is_limited)
 
     def set_delays(self, out_us: int, back_us: int) -> bool:
         return False

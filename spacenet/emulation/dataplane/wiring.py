@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.dataplane.address_setter import AddressSetter
 from spacenet.emulation.dataplane.counters import HopCounts, add_counts
-from spacenet.emulation.dataplane.medium import End, Medium, Shaper, buffer_packets
+from spacenet.emulation.dataplane.medium import End, Medium, Shaper, buffer_packets, control_matches
 from spacenet.emulation.dataplane.networks import Networks
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import (
@@ -264,7 +264,7 @@ class Wiring:
         self._wires[link] = _Wire(medium, ports)
         return self._wires[link]
 
-    def _configure(self, end: End, own: NodeSpec, peer: NodeSpec, is_urgent: bool) -> None:
+    def _configure(self, end: End, node: NodeSpec, peer: NodeSpec, is_urgent: bool) -> None:
         control = self._settings.control_traffic
         is_bare = end.node in self._settings.bare_nodes
         # Permanent entries spare the first packet a round trip of ARP, and do not count against the host's
@@ -272,16 +272,16 @@ class Wiring:
         neighbours = dict.fromkeys(peer.device_addresses.values(), _mac(peer))
         neighbours |= {group: multicast_mac(group) for group in control.multicast_groups}
         end.netlink.send(
-            iproute.configure(end.device, _mac(own), self._settings.mtu, _DEVICE_QUEUE_FRAMES),
+            iproute.configure(end.device, _mac(node), self._settings.mtu, _DEVICE_QUEUE_FRAMES),
             *(
                 [tc.set_no_queue(end.device)]
                 if is_bare
-                else tc.add_htb(end.device, tc.control_matches(control))
+                else tc.add_htb(end.device, control_matches(self._settings))
             ),
             *(iproute.add_neighbour(end.device, address, mac) for address, mac in neighbours.items()),
         )
         end.netlink.send(iproute.set_up(end.device))
-        addresses = [iproute.add_address(end.device, address) for address in own.device_addresses.values()]
+        addresses = [iproute.add_address(end.device, address) for address in node.device_addresses.values()]
         if self._runs_programs(end.node):
             self._addresses.add(end, addresses, is_urgent)
         else:

@@ -5,7 +5,6 @@ import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from spacenet.emulation.dataplane.state import ControlTraffic
 from spacenet.emulation.kernel.netlink import (
     CREATE,
     DUMP,
@@ -70,15 +69,14 @@ class FrameMatch(NamedTuple):
 _EVERYTHING = FrameMatch(9, _ETH_P_ALL, ((0, 0, 0),))
 
 
-def control_matches(control: ControlTraffic) -> list[FrameMatch]:
-    """Return the matches that pick out a routing protocol's own packets."""
-    receivers = [int(address.replace(":", ""), 16) for address in control.link_addresses]
+def protocol_matches(
+    ip_protocols: Sequence[int], ipv6_protocols: Sequence[int] = (), link_addresses: Sequence[str] = ()
+) -> list[FrameMatch]:
+    """Return the matches for packets of these IP protocols, and for frames to these Ethernet addresses."""
+    receivers = [int(address.replace(":", ""), 16) for address in link_addresses]
     return [
-        *(FrameMatch(1, _ETH_P_IP, ((0xFF << 16, protocol << 16, 8),)) for protocol in control.ip_protocols),
-        *(
-            FrameMatch(3, _ETH_P_IPV6, ((0xFF << 8, protocol << 8, 4),))
-            for protocol in control.ipv6_protocols
-        ),
+        *(FrameMatch(1, _ETH_P_IP, ((0xFF << 16, protocol << 16, 8),)) for protocol in ip_protocols),
+        *(FrameMatch(3, _ETH_P_IPV6, ((0xFF << 8, protocol << 8, 4),)) for protocol in ipv6_protocols),
         *(
             FrameMatch(2, _ETH_P_ALL, ((0xFFFF, mac >> 32, -16), (_U32_MAX, mac & _U32_MAX, -12)))
             for mac in receivers
