@@ -109,6 +109,7 @@ def test_the_next_run_clears_leftovers_and_a_reused_process_number_is_spared(tmp
     assert (done.returncode, "Removed what a killed run left behind" in done.stderr) == (0, True)
 
 
+@pytest.mark.long
 def test_twenty_runs_in_a_row_leak_nothing(tmp_path):
     def in_use():
         children = "".join(path.read_text() for path in Path("/proc/self/task").glob("*/children"))

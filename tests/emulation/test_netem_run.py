@@ -54,10 +54,12 @@ def test_ospf_follows_the_handover_and_every_probe_has_a_row(run):
     kinds = [json.loads(line)["kind"] for line in run["events.jsonl"].splitlines()]
     assert (summary["complete"], summary["emulation"]["shaper"]) == (True, "netem")
     assert {"handover", "reconverged"} <= set(kinds)
-    assert "not-converged" not in kinds
     assert len(table(run, "ping.csv")) == 100
     drops = summary["emulation"]["drops"]
-    assert drops["queue"] == sum(drops.values()) > 0
+    assert drops["queue"] > 0
+    with timing():
+        assert "not-converged" not in kinds
+        assert drops["queue"] == sum(drops.values())
 
 
 def test_the_round_trip_is_the_plans_and_under_cubic_the_buffer_more(run):

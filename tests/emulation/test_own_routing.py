@@ -166,6 +166,7 @@ def test_a_silent_fault_is_a_black_hole_for_as_long_as_probes_are_lost(tmp_path)
         assert 6 - flow["forwarding"]["delivered_s"] == pytest.approx(0.02 * flow["ping"]["lost"], abs=0.5)
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_a_quiet_protocol_costs_its_hellos_whatever_data_flows(tmp_path):
     with spacenet.emulate(ring(duration=9, measure=pinging("5ms")), out=tmp_path) as net:

@@ -12,7 +12,7 @@ from tests.emulation.rig import TCP_SHARE, column, emulated, pinging, ring
 from tests.emulation.timing import timing
 from tests.support import rows
 
-pytestmark = [pytest.mark.packets, pytest.mark.alone]
+pytestmark = [pytest.mark.packets, pytest.mark.long, pytest.mark.alone]
 
 
 def test_a_link_is_drained_before_it_breaks_and_carries_nothing_while_it_points(tmp_path):

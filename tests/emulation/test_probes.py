@@ -109,7 +109,10 @@ def load_log(*samples):
 )
 def test_the_cpu_is_blamed_only_when_it_ran_out(sample, words):
     cause = load_log(sample).saturation(0, 1)
-    assert cause is None if words is None else words in cause
+    if words is None:
+        assert cause is None
+    else:
+        assert words in cause
 
 
 def test_a_stall_explains_only_a_delay_of_about_its_own_length():
@@ -121,6 +124,7 @@ def test_a_stall_explains_only_a_delay_of_about_its_own_length():
 
 
 def probes_of(rtts_ms, most_queue_ms=math.nan):
+    """Return probes with these round trips, sent within one second and each predicted to take 56 ms."""
     count = len(rtts_ms)
     return FlowProbes(
         np.linspace(0.1, 0.9, count), np.array(rtts_ms), *np.tile([[56], [0], [most_queue_ms]], count)
@@ -128,7 +132,9 @@ def probes_of(rtts_ms, most_queue_ms=math.nan):
 
 
 def test_lost_probes_are_the_cpus_doing_only_if_the_emulator_dropped_packets():
-    probes, log, loaded = probes_of([56.1, math.nan] * 10), load_log((1, 0.5, 0.5)), np.zeros(20, bool)
+    probes = probes_of([56.1, math.nan] * 10)
+    log = load_log((1, 0.5, 0.5))
+    loaded = np.zeros(20, bool)
     assert stalled_probes(probes, loaded, log) is None
     log.add_drops(1, (0, 1), 7)
     assert (
@@ -137,7 +143,8 @@ def test_lost_probes_are_the_cpus_doing_only_if_the_emulator_dropped_packets():
 
 
 def test_more_queue_than_the_buffers_allow_is_the_machines_doing_even_if_no_counter_shows_it():
-    loaded, quiet = np.ones(20, bool), load_log((0, 0, 0))
+    loaded = np.ones(20, bool)
+    quiet = load_log((0, 0, 0))
     assert overlong_queue(probes_of([106.0] * 20, 50), loaded, quiet, False) is None
     too_slow = probes_of([106.0, 140.0] * 10, 50)
     assert "34.0 ms longer than the buffers allow" in overlong_queue(too_slow, loaded, quiet, False)[1]
@@ -168,7 +175,7 @@ def test_a_transfer_is_cut_to_the_run_or_left_out_with_a_warning():
 
 
 def test_many_stations_with_no_flows_do_not_start_thousands_of_probes():
-    stations = {f"s{k}": {"lat": 0, "lon": k} for k in range(100)}
+    stations = {f"s{number}": {"lat": 0, "lon": number} for number in range(100)}
     with pytest.raises(spacenet.InputError, match="100 stations with no `flows` make 4,950 flows"):
         check_measurements(spacenet.load_scenario(ring(stations=stations, measure={})))
     check_measurements(spacenet.load_scenario(ring(stations=stations, measure={}, flows=[["s1", "s2"]])))

@@ -105,6 +105,7 @@ def test_packets_cross_the_papers_own_satellites(tmp_path):
     assert (hops[0], *hops[-2:]) == ("starlink-2658", "starlink-1814", "san-francisco")
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_adjacencies_survive_a_saturating_udp_flow_and_both_directions_are_measured(tmp_path):
     iperf = {"at": 0, "duration": 6, "protocol": "udp", "rate_mbps": 60, "direction": "both"}
@@ -151,6 +152,7 @@ def test_a_path_of_more_than_64_hops_works_with_all_nodes_and_no_daemon(tmp_path
     assert net.summary["emulation"]["live_satellites"] == 140
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_a_large_ospf_network_keeps_its_flows_exact_while_the_background_replans(tmp_path, monkeypatch):
     monkeypatch.setattr(selection, "_MOST_FOREGROUND_ROUTERS", 0)

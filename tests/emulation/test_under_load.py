@@ -70,7 +70,7 @@ def test_cubic_fills_a_buffer_that_bbr_leaves_empty_and_the_queue_can_be_seen(tm
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize("congestion", ["cubic", "bbr"])
+@pytest.mark.parametrize("congestion", ["cubic", pytest.param("bbr", marks=pytest.mark.long)])
 def test_a_buffer_of_one_millisecond_still_carries_most_of_the_rate(tmp_path, congestion):
     measure = {"ping": None, "iperf": {"at": 0, "duration": 7, "congestion": congestion}}
     with spacenet.emulate(short_path(8, measure, max_rate_mbps=100, queue="1ms"), out=tmp_path) as net:
@@ -83,6 +83,7 @@ def test_a_buffer_of_one_millisecond_still_carries_most_of_the_rate(tmp_path, co
         assert max(column(tmp_path, "iperf.csv", "mbps")) >= least_mbps
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_three_flows_share_a_link_fairly(tmp_path):
     measure = {"ping": None, "iperf": {"at": 0, "duration": 8, "congestion": "reno"}}
@@ -96,6 +97,7 @@ def test_three_flows_share_a_link_fairly(tmp_path):
         assert jains_index > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_reno_under_random_loss_follows_mathiss_formula_and_the_cpu_is_not_blamed(tmp_path):
     iperf = {"at": 0, "duration": 8, "congestion": "reno", "streams": 4}
@@ -142,6 +144,7 @@ def test_udp_does_not_back_off_for_tcp(tmp_path):
         assert tcp_mbps == pytest.approx(1.25, abs=0.4)
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_replies_that_wait_seconds_in_a_buffer_are_not_lost(tmp_path):
     measure = {"iperf": {"at": 0, "duration": 4, "protocol": "udp", "rate_mbps": 3}}
@@ -154,6 +157,7 @@ def test_replies_that_wait_seconds_in_a_buffer_are_not_lost(tmp_path):
         assert last_ms == pytest.approx(3800 * (3 * 1514 / 1472 / 2 - 1), rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_transfers_outlive_an_outage_or_say_that_they_did_not_run(tmp_path):
     udp = {"protocol": "udp", "rate_mbps": 1, "direction": "reverse"}
@@ -195,6 +199,7 @@ def test_a_satellite_can_be_a_flows_end(tmp_path):
         assert min(transfer["mbps"] for transfer in flow["iperf"]) > 3
 
 
+@pytest.mark.long
 @pytest.mark.alone
 def test_a_users_qdisc_becomes_the_buffer_and_is_left_alone(tmp_path):
     measure = {"iperf": {"at": 2, "duration": 3, "protocol": "udp", "rate_mbps": 4}}
@@ -286,7 +291,9 @@ def test_the_run_says_when_injected_faults_leave_the_corridor_without_the_best_p
 
 
 @pytest.mark.alone
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 8))]
+)
 def test_every_packet_of_a_random_scenario_is_counted_once(tmp_path, seed, icmp_counts):
     rng = random.Random(seed)
     rate_mbps = 10 ** rng.uniform(-1.5, 1.3)
