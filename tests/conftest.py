@@ -1,9 +1,21 @@
 """This file sets up what every test shares. CONTRIBUTING.md explains the markers and the tiers."""
 
+import gc
 import os
 import socket
 
 import pytest
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Hide the imported modules from the garbage collector, whose scans would double pytest's start-up."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_collection_modifyitems(items):

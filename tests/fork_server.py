@@ -75,10 +75,12 @@ def _server(number):
 
 
 def _serve():
+    gc.disable()
     for module in PRELOADED:
         importlib.import_module(module)
     # Otherwise each fork would copy and scan all these modules' objects whenever it collects garbage.
     gc.freeze()
+    gc.enable()
     for line in sys.stdin:
         child = os.fork()
         if child == 0:

@@ -77,7 +77,6 @@ def test_the_api_examples_run(code, tmp_path):
 
 
 @pytest.mark.packets
-@pytest.mark.alone
 def test_the_tutorial_runs_as_written(tmp_path):
     tutorial = current_text("tutorial.md")
     (tmp_path / "atlantic.yaml").write_text(code_blocks(tutorial, "yaml")[0])

@@ -109,7 +109,7 @@ def test_a_stored_run_gives_a_report(stored, run):
     assert summary_of(stored / run)["flows"][0]["destination"] in page
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("folder", [*RUNS, COMPARISON])
 def test_a_stored_folder_gives_figures(stored, folder):
     succeeds("report", stored / folder, "--figures")
@@ -177,6 +177,7 @@ def test_planning_again_gives_the_stored_tables(stored, tmp_path, source, run):
     assert_same_plan(tmp_path / "again", stored / run)
 
 
+@pytest.mark.slow
 def test_comparing_again_gives_the_stored_tables(stored, tmp_path):
     succeeds(
         "compare", stored / "format-1/lab.yaml", "--algorithms", "dotd,greedy", "--out", tmp_path / "again"
@@ -192,7 +193,7 @@ def test_sweeping_again_gives_the_stored_table(stored, tmp_path):
     assert_same_table(tmp_path / "again/sweep.csv", stored / SWEEP / "sweep.csv")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stored_sweep_carries_on(stored):
     succeeds("compare", stored / "e8d3c72/pair.yaml", *SWEEP_OPTIONS, "--out", stored / SWEEP)
     assert_same_table(stored / SWEEP / "sweep.csv", released(SWEEP) / "sweep.csv")

@@ -23,12 +23,14 @@ def synthetic_probes(interval):
     return probe_times_s(timeline.world), Expectation(timeline).probes_ms(0)
 
 
+@pytest.mark.slow
 def test_undated_probes_give_back_the_parameters_that_made_them():
     time_s, rtt_ms = synthetic_probes("40ms")
     access = calibrate(LinkRecording("made up", time_s, None, rtt_ms), load_scenario(SERVED)).access
     assert {key: getattr(access, key) for key in TRUTH} == pytest.approx(TRUTH, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_plain_ping_gives_a_profile_that_plans_and_leaves_the_hold_alone(tmp_path):
     lines = [
         f"[{START_UNIX_S + at_s + rtt_ms / 1000:.6f}] 64 bytes from pop: icmp_seq={sequence} "

@@ -103,6 +103,7 @@ def test_an_interrupted_sweep_carries_on_and_a_changed_input_is_run_again(lab):
     assert "holds 0 already" in succeeds(lab, *arguments).stderr
 
 
+@pytest.mark.slow
 def test_words_two_keys_and_a_users_link_model(lab):
     (lab / "mine.py").write_text("def rate(km, db): return 7")
     axes = "--vary", "links.isl=laser,mine.py:rate", "--vary", "traffic=null,uniform"

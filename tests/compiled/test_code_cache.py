@@ -86,7 +86,7 @@ CHANGES_TO_NUMBA = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("change", CHANGES_TO_NUMBA.values(), ids=CHANGES_TO_NUMBA)
 def test_when_numbas_private_cache_changes_code_is_compiled_and_never_stale(top, change):
     imports = "import inspect, textwrap, numba.core.runtime\nfrom numba.core import caching\n"

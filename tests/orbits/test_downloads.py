@@ -205,6 +205,7 @@ def test_under_sudo_the_cache_is_the_callers(server, tmp_path, monkeypatch):
     assert [(path.stat().st_uid, path.stat().st_gid) for path in made] == [(4321, 4321)] * 4
 
 
+@pytest.mark.slow
 def test_todays_starlinks_repeat_offline_from_the_run_folder(server, tmp_path):
     walker = load_constellation(load_scenario("s4", {"constellation.shells": [SHELL]}).constellation, None)
     server.answer = reply(omm_csv(walker.elements).encode())

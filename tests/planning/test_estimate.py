@@ -30,6 +30,7 @@ def estimated(scenario):
     return estimate_plan(scenario, load_world(scenario)[0].constellation, scenario.topology.algorithm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "topology",
     [{}, {"algorithm": "greedy"}, {"max_range_km": 1500}, {"max_slew_deg_per_s": 5, "horizon": "20s"}],
@@ -72,6 +73,7 @@ def test_huge_shells_are_refused_before_they_are_made(monkeypatch):
         spacenet.plan(shell(100_000))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
 @pytest.mark.parametrize(("verb", "flag"), [("plan", "-v"), ("validate", "-v"), ("plan", "-d")])
 def test_a_ulimit_gives_status_2_and_the_way_out(tmp_path, verb, flag):

@@ -93,6 +93,7 @@ def test_too_short_a_trace_is_refused_before_anything_is_written(plan_copy):
     assert not (plan_copy / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_page_and_the_figures_show_both(probed, visit):
     trace = dated_trace(probed, 0)
     assert "W1 distance" in run_here("report", probed, "--against", trace).stdout

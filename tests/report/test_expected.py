@@ -17,6 +17,7 @@ def run(tmp_path_factory):
     return Run(api.plan({**SERVED, "duration": 20}, out=tmp_path_factory.mktemp("served") / "run").folder)
 
 
+@pytest.mark.slow
 def test_the_page_shows_the_expected_probes_and_the_path_through_the_gateway(run, visit):
     run_here("report", run.path)
     page = visit((run.path / "report.html").as_uri())

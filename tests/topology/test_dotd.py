@@ -155,6 +155,7 @@ def on_a_ring(random, satellites, slots):
     return 7000 * np.stack((np.zeros_like(angle), np.cos(angle), np.sin(angle)), axis=2)
 
 
+@pytest.mark.slow
 @settings(max_examples=600, derandomize=True, deadline=None, database=None)
 @given(
     seed=st.integers(0, 2**32),
@@ -220,6 +221,7 @@ def test_a_symmetric_shell_gets_the_oracles_links_at_each_replan():
     assert [replan.time_s for replan in replans] == [0, 60, 120]
 
 
+@pytest.mark.slow
 def test_the_papers_satellites_get_the_oracles_links():
     elements = {"constellation.elements": str(shared("elements/paper-907.tle")), "duration": "1s"}
     (replan,) = assert_replans_match({**elements, "topology.slot": "5min"})

@@ -33,6 +33,7 @@ def planned_rtt_ms(start_s, duration_s, max_range_km):
     return np.nan_to_num([2 * routes.one_way_ms for routes in make_timeline(load_scenario(scenario)).routes])
 
 
+@pytest.mark.slow
 def test_every_sample_matches_within_10_microseconds_outages_included():
     traces = [np.loadtxt(shared(f"hypatia/rtt-manila-{city}.txt"), delimiter=",") for city in CITIES]
     expected_ms = np.column_stack([trace[:, 1] / 1e6 for trace in traces])

@@ -81,7 +81,7 @@ def test_the_stations_matter_only_with_favour_flows():
         assert (links_at(original, 19) == links_at(moved, 19)) == (not favour_flows)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_beats_dotd_between_the_largest_cities_for_an_hour():
     with shared("stations/cities-100.txt").open(encoding="utf-8") as file:
         cities = {f"city {row[0]}": {"lat": row[2], "lon": row[3]} for row in csv.reader(file)}
@@ -103,6 +103,7 @@ def test_it_beats_dotd_between_the_largest_cities_for_an_hour():
     assert not (spanner.status == PARTITIONED).any()
 
 
+@pytest.mark.slow
 def test_favoured_flows_come_close_to_the_bound():
     overrides = {"topology.algorithm": "spanner", "topology.favour_flows": True, "duration": "10min"}
     timeline = make_timeline(load_scenario("paper", overrides))
