@@ -77,6 +77,19 @@ def test_every_class_has_a_name_of_its_own():
     assert [name for name, uses in names.items() if uses > 1] == []
 
 
+def identifiers_in(path):
+    """Return every name that a Python file binds or uses, even inside an f-string."""
+    fields = ("id", "arg", "attr", "name", "asname")
+    return {getattr(node, field, None) for node in ast.walk(ast.parse(path.read_bytes())) for field in fields}
+
+
+def test_nothing_is_named_one():
+    """A name should say what it holds."""
+    folders = ("routing", "scripts", "spacenet", "tests", "topologies")
+    paths = [path for folder in folders for path in sorted((ROOT / folder).rglob("*.py"))]
+    assert [str(path.relative_to(ROOT)) for path in paths if "one" in identifiers_in(path)] == []
+
+
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     names = list(spacenet.__all__)
