@@ -61,6 +61,7 @@ def growth_over_the_day(run):
     return late - early
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routing", ["ospf", "static", "hooked.py:Hooked"])
 def test_nothing_grows_and_every_step_and_probe_is_accounted_for(routing, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -92,6 +93,7 @@ def test_nothing_grows_and_every_step_and_probe_is_accounted_for(routing, tmp_pa
         assert max(map(abs, errors_ms)) < 0.01
 
 
+@pytest.mark.slow
 def test_the_measure_of_growth_sees_a_router_that_keeps_old_interfaces(tmp_path, monkeypatch):
     monkeypatch.setattr(LinkStateRouter, "_forget_removed_links", lambda router, network: None)
     with simulate(a_day("ospf"), tmp_path, TICK_S) as run:
