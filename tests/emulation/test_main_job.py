@@ -90,8 +90,9 @@ def test_every_step_is_on_time(run):
 def test_there_is_a_row_for_each_probe_in_order_written_as_it_arrived(run):
     times_s = [float(row["time_s"]) for row in rows(run.out / "ping.csv")]
     assert len(times_s) == run.summary["flows"][0]["ping"]["sent"] == 700
-    assert all(0 <= earlier <= later < 14 for earlier, later in pairwise(times_s))
+    assert all(0 <= earlier <= later for earlier, later in pairwise(times_s))
     with timing():
+        assert times_s[-1] < 14
         assert run.probes_written_by_10_s > 8 / 0.02
 
 
