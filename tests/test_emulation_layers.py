@@ -33,8 +33,8 @@ def files_matching(pattern, outside):
 
 def test_the_lower_layers_import_only_downwards():
     for rank, layer in enumerate(LOWER_LAYERS):
-        # The two loose modules hold no state, and a worker keeps a scratch folder as a controller does.
-        allowed = (*LOWER_LAYERS[rank:], "call_marks/", "addresses/", "control/registry/")
+        # The loose modules know nothing of a run, and a worker keeps a scratch folder as a controller does.
+        allowed = (*LOWER_LAYERS[rank:], "call_marks/", "addresses/", "teardown/", "control/registry/")
         files = [name for name in SOURCES if name.startswith(f"{layer}/")]
         assert files
         assert [

@@ -19,7 +19,6 @@ from spacenet.emulation.longer_paths import LongerPaths
 from spacenet.emulation.measure.measurements import Measurements
 from spacenet.emulation.routing.router import Router
 from spacenet.emulation.scheduler import LinkScheduler, NetworkState, path_links
-from spacenet.errors import InputError
 from spacenet.planning.conditions import Fault
 from spacenet.planning.events import condition_records, handover_records, replan_records
 
@@ -87,44 +86,46 @@ class Controller:
                     return
 
     def change_faults(self, change: FaultChange) -> float:
-        """Put a change of the faults into force, from any thread, and return its time."""
-        with self._from_another_thread():
-            self._withdraw_announced()
+        """Put a change of the faults into force, from any thread, and return its time.
+
+        `change` may refuse by raising an error, and the run then goes on as it was.
+        """
+        with self._changed:
+            with self._halting_on_error():
+                self._withdraw_announced()
             # The time lies strictly between this state and the next, so no change is skipped or repeated.
             time_s = max(self._clock.now_s(), math.nextafter(self.network.time_s, math.inf))
             time_s = min(time_s, math.nextafter(self._next_change_s(self.network), 0))
             schedule = self.scheduler.schedule
             self.scheduler.schedule = replace(schedule, faults=change(schedule.faults, time_s))
-            self._change_to(self.network.step, time_s)
-            self.longer_paths.check(self.network)
+            with self._halting_on_error():
+                self._change_to(self.network.step, time_s)
+                self.longer_paths.check(self.network)
+            self._changed.notify()
             return time_s
 
     def stop_node(self, node: int, fail_it: FaultChange) -> None:
         """Stop a node, from any thread. `fail_it` adds the fault that takes the node's links down."""
-        with self._from_another_thread():
-            self._context.stopped_nodes.add(node)
-            self.change_faults(fail_it)
-            self.router.remove_node(node)
+        with self._halting_on_error():
+            with self._changed:
+                self._context.stopped_nodes.add(node)
+                self.change_faults(fail_it)
+                self.router.remove_node(node)
+            # The node has no links now, so this needs no lock, and the steps can go on.
             self._context.machine.stop_nodes([node])
 
     def start_node(self, node: int, restore_it: FaultChange) -> None:
         """Start a stopped node, from any thread. `restore_it` ends the fault that `stop_node` added."""
         with self._halting_on_error():
-            # The node has no links yet, so the steps go on while its daemons start.
+            # The node has no links yet, so this needs no lock. In a worker, steps may wait for each call.
             self._context.machine.start_nodes([node])
             self.router.add_node(node)
-        with self._from_another_thread():
-            self._context.stopped_nodes.remove(node)
-            self.change_faults(restore_it)
+            with self._changed:
+                self._context.stopped_nodes.remove(node)
+                self.change_faults(restore_it)
 
     def wake(self) -> None:
         with self._changed:
-            self._changed.notify()
-
-    @contextlib.contextmanager
-    def _from_another_thread(self) -> Iterator[None]:
-        with self._changed, self._halting_on_error():
-            yield
             self._changed.notify()
 
     @contextlib.contextmanager
@@ -132,8 +133,6 @@ class Controller:
         """End the run if a change fails half way, because the network is then in no state that we know."""
         try:
             yield
-        except InputError:  # The request was refused before anything changed.
-            raise
         except Exception as error:
             self._clock.halt(error)
             raise

@@ -1,6 +1,7 @@
 """One emulation from start to end: builds the network, runs it, and takes it down whatever happens."""
 
 import contextlib
+import inspect
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from spacenet.emulation.clock import Clock
 from spacenet.emulation.context import NodeSelection, RunContext
 from spacenet.emulation.control.registry import ScratchFolder
 from spacenet.emulation.control.run_control import RunControl
-from spacenet.emulation.control.server import ControlServer
+from spacenet.emulation.control.server import NOT_UNDERSTOOD, ControlServer
 from spacenet.emulation.controller import Controller
 from spacenet.emulation.kernel.priority import seldom_collecting
 from spacenet.emulation.machine_settings import machine_settings
@@ -20,7 +21,7 @@ from spacenet.emulation.routing import router_class
 from spacenet.emulation.summary import EmulationSummary, explained
 from spacenet.emulation.teardown import Teardown
 from spacenet.emulation.timetables import TimetableFeed
-from spacenet.errors import RunError
+from spacenet.errors import InputError, RunError
 from spacenet.planning.expected import Expectation
 from spacenet.planning.timeline import Timeline
 from spacenet.results.journal import Journal
@@ -44,6 +45,7 @@ class Session:
         self.control: RunControl | None = None
         self._results: tuple[Controller, Measurements] | None = None
         self._reached_end = False
+        self._logs: RunLogs | None = None
         self._log = logging.getLogger(__name__)
         # These are taken down in this order. The scratch folder, which marks the run as live, outlasts the
         # final summary, so that `spacenet stop` returns to a finished run folder.
@@ -79,37 +81,41 @@ class Session:
         becomes a warning in the summary.
         """
         self.clock.halt()
-        failure = error or self.clock.error
-        teardown_errors = self._network.run()
-        try:
-            self.summary.add_results(self._results)
-        except Exception as caught:
-            teardown_errors.append(caught)
-        failure = failure or next(iter(teardown_errors), None)
+        teardown_errors = self._network.run() + self.summary.add_results(self._results)
+        failure = error or self.clock.error or next(iter(teardown_errors), None)
+        # A thread that fails after an error has halted the run does so because of that error.
+        thread_errors = [self.clock.error] if self.clock.error else self.clock.errors_after_halt
         for later_error in (*self.clock.errors_after_halt, *teardown_errors):
-            self._log.debug("An error came while the run was ending", exc_info=later_error)
-            if failure is None or str(later_error) != str(failure):
-                self.summary.warn_of("While the run was ending", later_error)
+            self._log_ending_error(later_error)
+        for other_error in (*thread_errors, *teardown_errors):
+            if failure is None or str(other_error) != str(failure):
+                self.summary.warn_of("While the run was ending", other_error)
         is_complete = self._reached_end and self.clock.error is None and not teardown_errors
         self._files.callback(self.summary.conclude, is_complete, failure, self._log)
         for file_error in self._files.run():
+            self._log_ending_error(file_error)
             failure = failure or file_error
             self.summary.amend(failure, file_error)
+        if self._logs:
+            self._logs.close()
         if error is None and failure is not None:
             raise explained(failure, self.summary.folder)
+
+    def _log_ending_error(self, error: BaseException) -> None:
+        self._log.debug("An error came while the run was ending", exc_info=error)
 
     def _open(self, make_machine: MachineFactory, shaper: str) -> RunContext:
         """Open the run's files and its control socket, and make a machine with no nodes yet."""
         folder = self.summary.folder
         scratch = ScratchFolder(folder.path)
         self._files.callback(scratch.remove)
-        logs = self._files.enter_context(contextlib.closing(RunLogs(folder, 2 * len(self._selection.specs))))
+        self._logs = logs = RunLogs(folder, 2 * len(self._selection.specs))
         self._log = logs.controller
         self.summary.log_start(self._log)
         journal = self._files.enter_context(contextlib.closing(Journal(folder, self._log)))
         verbs = {name: self._once_ready(name) for name in ("status", "fail", "restore", "entry")}
         verbs["stop"] = lambda: self.clock.halt()
-        self._files.callback(ControlServer(scratch.socket, verbs, self._note_verb_error).close)
+        self._files.callback(ControlServer(scratch.socket, verbs, self._note_socket_error).close)
         machine = make_machine(machine_settings(self._timeline.world, self._selection, shaper), scratch.nodes)
         self._network.callback(machine.release)
         self._network.callback(lambda: self.summary.add_machines(machine.info()))
@@ -154,7 +160,7 @@ class Session:
         on_exit(controller.wake)
         on_exit(self.clock.in_background(lambda: self._keep_logs(context)).join)
         self.control = RunControl(context, controller, measurements)
-        on_exit(self.control.programs.close)
+        on_exit(self.control.close)
 
     def _play(self, controller: Controller, measurements: Measurements) -> None:
         controller.run()
@@ -170,12 +176,17 @@ class Session:
         def answer(**arguments: Any) -> Any:
             if self.control is None:
                 raise RunError("The run is still starting. Try again in a moment.")
-            return getattr(self.control, verb)(**arguments)
+            method = getattr(self.control, verb)
+            try:
+                inspect.signature(method).bind(**arguments)
+            except TypeError:
+                raise InputError(NOT_UNDERSTOOD) from None
+            return method(**arguments)
 
         return answer
 
-    def _note_verb_error(self, verb: str, error: Exception) -> None:
-        self._log.debug("The verb %s failed", verb, exc_info=error)
-        # A verb that fails while it changes the network has halted the run, and is reported as the cause.
-        if error is not self.clock.error:
-            self.summary.warn_of(f"A request for `{verb}` failed", error)
+    def _note_socket_error(self, circumstance: str, error: Exception) -> None:
+        self._log.debug("%s", circumstance, exc_info=error)
+        # Once the run has halted, such an error is either the cause, or follows from the network's removal.
+        if not self.clock.halted:
+            self.summary.warn_of(circumstance, error)

@@ -11,6 +11,7 @@ from spacenet.common.arrays import Bools
 from spacenet.emulation.controller import Controller
 from spacenet.emulation.machines.interface import MachineInfo
 from spacenet.emulation.measure.measurements import Measurements
+from spacenet.emulation.teardown import Teardown
 from spacenet.errors import RunError, error_text
 from spacenet.planning.outcome import flow_figures
 from spacenet.planning.timeline import Timeline, reroute
@@ -79,13 +80,20 @@ class EmulationSummary:
             self._error_warnings.append(warning)
             self.record["warnings"].append(warning)
 
-    def add_results(self, results: tuple[Controller, Measurements] | None) -> None:
-        """Add what the run did and measured. `results` is None if the clock never started."""
+    def add_results(self, results: tuple[Controller, Measurements] | None) -> list[BaseException]:
+        """Add what the run did and measured, and return the errors of the parts that could not be added.
+
+        `results` is None if the clock never started.
+        """
         self.record["warnings"] += self._machine_warnings
+        parts = Teardown()
         if results:
             controller, measurements = results
-            self._add_controller_results(controller)
-            measurements.add_to(self.record)
+            # These run from last to first, because the measurements are added to the flows' figures.
+            parts.callback(measurements.add_to, self.record)
+            parts.callback(self._add_controller_results, controller)
+            parts.callback(self._replan_with_injected_faults, controller)
+        return parts.run()
 
     def conclude(self, is_complete: bool, failure: BaseException | None, log: logging.Logger) -> None:
         """Record how the run ended, and write the final summary."""
@@ -95,7 +103,7 @@ class EmulationSummary:
         log.info("Ended: %s. %s", self.record["emulation"]["ended"], self.record.get("error", ""))
         write_summary(self.folder, self.record)
 
-    def amend(self, failure: BaseException, late_error: Exception) -> None:
+    def amend(self, failure: BaseException, late_error: BaseException) -> None:
         """Add an error that came after `conclude`. It is the run's `failure` unless there was one before."""
         if late_error is failure:
             self._set_ending(False, failure)
@@ -112,17 +120,19 @@ class EmulationSummary:
             ended = "stopped"
         elif isinstance(failure, Exception):
             ended = "failed"
-            self.record["error"] = str(explained(failure, self.folder))
+            self.record["error"] = str(explained(failure, self.folder)) or type(failure).__name__
         else:
             ended = "interrupted"
         self.record["complete"] = is_complete
         self.record["emulation"]["ended"] = ended
 
-    def _add_controller_results(self, controller: Controller) -> None:
+    def _replan_with_injected_faults(self, controller: Controller) -> None:
         if (schedule := controller.scheduler.schedule) != self._timeline.schedule:
             with_injected_faults = reroute(self._timeline, schedule, self._live)
-            write_timeline(self.folder, with_injected_faults)
             self.record["flows"] = flow_figures(with_injected_faults)
+            write_timeline(self.folder, with_injected_faults)
+
+    def _add_controller_results(self, controller: Controller) -> None:
         self.record["emulation"] |= {
             "late_steps": controller.late_steps,
             "skipped_steps": controller.skipped_steps,

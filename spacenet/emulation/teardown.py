@@ -22,11 +22,11 @@ class Teardown:
         self.callback(manager.__exit__, None, None, None)
         return entered
 
-    def run(self) -> list[Exception]:
+    def run(self) -> list[BaseException]:
         errors = []
         while self._steps:
             try:
                 self._steps.pop()()
-            except Exception as error:
+            except BaseException as error:
                 errors.append(error)
         return errors

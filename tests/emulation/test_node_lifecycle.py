@@ -3,6 +3,7 @@
 import gc
 import os
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import pytest
 import spacenet
 from spacenet.emulation.machines.interface import MachineSettings
 from spacenet.emulation.machines.local.machine import LocalMachine
+from spacenet.emulation.nodes.namespace_node import NamespaceNode
 from spacenet.emulation.nodes.spec import NodeSpec, Program
 from tests.emulation.rig import eventually, ring
 from tests.support import ROOT, events_of
@@ -91,6 +93,40 @@ def test_a_stopped_satellite_leaves_nothing_and_carries_the_flow_again_once_star
     assert net.summary["emulation"]["ended"] == "stopped"
     assert [warning for warning in net.summary["warnings"] if "was ending" in warning] == []
     assert len(events_of(tmp_path, "fault")) == len(events_of(tmp_path, "restore")) == 1
+
+
+def test_the_end_of_a_run_waits_for_a_node_that_is_starting(tmp_path):
+    with (
+        ThreadPoolExecutor(1) as thread,
+        spacenet.emulate(ring(emulation={"nodes": "all"}), out=tmp_path) as net,
+    ):
+        net._control.stop_node("5")
+        starting = thread.submit(net._control.start_node, "5")
+        eventually(lambda: net._control._changing.locked() or starting.done())
+    assert starting.exception() is None
+    assert net.summary["emulation"]["ended"] == "stopped"
+
+
+def test_frr_is_not_led_out_of_its_folder_by_a_link_in_place_of_its_log(tmp_path, monkeypatch):
+    """FRR starts as root, and its log folder belongs to its own user."""
+    victim = tmp_path / "victim"
+    victim.touch(0o600)
+    start_child = NamespaceNode._start_child
+    planted = []
+
+    def plant_and_start(node, argv, **options):
+        if argv[0].endswith("ospfd"):
+            log = Path(os.readlink(f"/proc/self/fd/{options['stdout'].fileno()}"))
+            log.unlink()
+            log.symlink_to(victim)
+            planted.append(log)
+        return start_child(node, argv, **options)
+
+    monkeypatch.setattr(NamespaceNode, "_start_child", plant_and_start)
+    with spacenet.emulate(ring(), out=tmp_path / "run") as net:
+        assert answers_ping(net)
+    assert planted
+    assert victim.read_text() == ""
 
 
 @pytest.fixture

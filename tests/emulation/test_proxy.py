@@ -40,6 +40,9 @@ class Factory:
         self.made.add(counter := DoublingCounter())
         return counter
 
+    def make_several(self, count):
+        return [self.make() for _ in range(count)]
+
     def alive(self):
         return len(self.made)
 
@@ -83,7 +86,7 @@ def test_a_returned_object_stays_behind_and_is_called_as_its_base_class_marks_it
 
 def test_an_object_lives_exactly_as_long_as_its_proxy(transport):
     factory = proxy_for(Factory, transport)
-    kept = factory.make()
+    kept = factory.make_several(3)[1]
     for _ in range(100):
         factory.make().add(1)
     assert (factory.alive(), kept.read()) == (1, 0)

@@ -1,5 +1,6 @@
 """An error in the control socket or in the teardown is never swallowed, and never costs the summary."""
 
+import decimal
 import errno
 import json
 import socket
@@ -7,6 +8,7 @@ import socket
 import pytest
 
 import spacenet
+from spacenet.emulation import summary as summary_module
 from spacenet.emulation.control.registry import ScratchFolder
 from spacenet.emulation.measure.measurements import Measurements
 from spacenet.emulation.routing.static import StaticRouter
@@ -122,8 +124,53 @@ def test_a_bad_request_gets_an_answer_and_costs_the_run_nothing(tmp_path):
             b"\xff",
             b"[" * 60_000,
             request("unknown"),
+            request("fail"),
             request("fail", target="nobody"),
         ):
             assert ask(run, line)["kind"] == "InputError"
         run.net.wait()
     assert (summary_of(tmp_path)["complete"], summary_of(tmp_path)["warnings"]) == (True, [])
+
+
+def test_a_bad_argument_is_refused_before_anything_changes(tmp_path):
+    with simulate(SCENARIO, tmp_path) as run:
+        with pytest.raises(TypeError):
+            run.net.fail("west", for_s=decimal.Decimal(1))
+        run.net.wait()
+    assert summary_of(tmp_path)["complete"]
+
+
+def test_the_error_that_halted_the_run_is_named_even_if_the_caller_raises_another(tmp_path, monkeypatch):
+    def go_on_after_the_failure():
+        with simulate(SCENARIO, tmp_path) as run:
+            run.net.wait(3)
+            with pytest.raises(spacenet.RunError, match="The relay died"):
+                run.net.status()
+            raise ValueError("the caller's own")
+
+    monkeypatch.setattr(FakeMachine, "load", raising(spacenet.RunError("The relay died.")))
+    with pytest.raises(ValueError, match="the caller's own"):
+        go_on_after_the_failure()
+    assert "While the run was ending: The relay died." in summary_of(tmp_path)["warnings"]
+
+
+def test_tables_that_cannot_be_rewritten_cost_no_measurement(tmp_path, monkeypatch):
+    def run_with_a_fault():
+        with simulate(SCENARIO, tmp_path) as run:
+            run.net.fail("west", for_s=1)
+            run.net.wait()
+
+    monkeypatch.setattr(summary_module, "write_timeline", raising(spacenet.RunError("The disk is full.")))
+    with pytest.raises(spacenet.RunError, match="The disk is full"):
+        run_with_a_fault()
+    summary = summary_of(tmp_path)
+    assert (summary["flows"][0]["ping"]["sent"], summary["emulation"]["steps_done"]) == (5, 5)
+
+
+def test_a_command_for_a_stopped_satellite_gives_a_warning(tmp_path):
+    scenario = {**SCENARIO, "events": [{"at": 2, "on": 5, "run": "true"}]}
+    with simulate(scenario, tmp_path) as run:
+        run.session.control.stop_node("5")
+        run.net.wait()
+    assert summary_of(tmp_path)["complete"]
+    assert "The command on 5 at 2 s did not run: the node was stopped." in summary_of(tmp_path)["warnings"]

@@ -13,7 +13,7 @@ from spacenet.emulation.nodes.spec import NodeEntry
 from spacenet.emulation.nodes.user_programs import UserPrograms
 from spacenet.emulation.routing.router import forwarding_path
 from spacenet.emulation.scheduler import Path
-from spacenet.errors import InputError, RunError
+from spacenet.errors import InputError, RunError, error_text
 from spacenet.planning.conditions import Fault
 from spacenet.planning.nodes import Target
 from spacenet.planning.outcome import can_be_linked
@@ -32,7 +32,13 @@ class RunControl:
         self.programs = UserPrograms()
         self._faults_of_stopped: dict[int, Fault] = {}
         """A stopped node counts as failed, so that the routes, the prediction and the events all follow."""
-        self._stopping_or_starting = threading.Lock()
+        self._changing = threading.Lock()
+        """Requests that change the network take turns, and the end of the run waits for the one under way."""
+
+    def close(self) -> None:
+        """Wait for any change that is under way, and end the user's programs. The clock must have halted."""
+        with self._changing:
+            self.programs.close()
 
     def entry(self, node: str) -> NodeEntry:
         self._measurements.has_user_programs = True
@@ -43,35 +49,33 @@ class RunControl:
         return self._live(self._nodes.find(name))
 
     def fail(self, target: str, for_s: float | None = None, silent: bool = False) -> dict[str, Any]:
-        failing = self._target(target)
-        if for_s is not None and not for_s > 0:
-            raise InputError("A fault must last longer than no time at all.")
-
         def add(faults: tuple[Fault, ...], now_s: float) -> tuple[Fault, ...]:
             if failing in self._controller.network.failed:
                 raise InputError(f"{target} has failed already. Restore it first.")
             return (*faults, Fault(failing, now_s, now_s + (for_s or math.inf), silent))
 
-        return {"target": self._nodes.label(failing), "time_s": self._controller.change_faults(add)}
+        with self._changing:
+            failing = self._target(target)
+            if for_s is not None and not for_s > 0:
+                raise InputError("A fault must last longer than no time at all.")
+            return {"target": self._nodes.label(failing), "time_s": self._controller.change_faults(add)}
 
     def restore(self, target: str) -> dict[str, Any]:
-        restored = self._target(target)
-
         def end(faults: tuple[Fault, ...], now_s: float) -> tuple[Fault, ...]:
             failed = self._controller.network.failed
             if restored not in failed:
                 listed = ", ".join(sorted(map(self._nodes.label, failed))) or "nothing"
                 raise InputError(f"{target} has not failed. Failed now: {listed}.")
-            ending = [
-                fault for fault in faults if fault.target == restored and fault.start_s < now_s < fault.end_s
-            ]
-            return _ended(faults, ending, now_s)
+            in_force = [fault for fault in faults if fault.start_s < now_s < fault.end_s]
+            return _ended(faults, [fault for fault in in_force if fault.target == restored], now_s)
 
-        return {"target": self._nodes.label(restored), "time_s": self._controller.change_faults(end)}
+        with self._changing:
+            restored = self._target(target)
+            return {"target": self._nodes.label(restored), "time_s": self._controller.change_faults(end)}
 
     def stop_node(self, name: str) -> None:
         """Stop a satellite: its links and its programs end, and its namespaces and files are removed."""
-        with self._stopping_or_starting:
+        with self._changing:
             node = self.node(name)
             if self._nodes.is_station(node):
                 raise InputError(f"{name} is a station, where the measurements run. Fail it instead.")
@@ -84,7 +88,7 @@ class RunControl:
 
     def start_node(self, name: str) -> None:
         """Start a stopped satellite afresh, with its routing daemons and the links that the plan gives it."""
-        with self._stopping_or_starting:
+        with self._changing:
             self._require_running()
             node = self._nodes.find(name)
             if node not in self._faults_of_stopped:
@@ -199,6 +203,8 @@ class RunControl:
         return node
 
     def _require_running(self) -> None:
+        if self._context.clock.error:
+            raise RunError(f"The run has failed. {error_text(self._context.clock.error)}")
         if self._context.clock.halted:
             raise RunError("The run has ended. For more time, raise its `duration`.")
 

@@ -14,6 +14,7 @@ from spacenet.errors import SpaceNetError, error_text
 _PATIENCE_S = 5.0
 _MOST_REQUEST_BYTES = 65536
 _RETRY_ACCEPT_S = 0.1
+NOT_UNDERSTOOD = "The run does not understand this request. Use the `spacenet` that started the run."
 
 
 class ControlServer:
@@ -27,8 +28,8 @@ class ControlServer:
     ) -> None:
         """`path` must be in a folder that only root can enter.
 
-        `on_error` is given the verb and the error whenever a verb fails in a way that we did not foresee.
-        The client hears of the error too, and the server goes on.
+        `on_error` is told what failed, and the error, whenever that is not one of our own errors, which
+        are answers for the client. The client hears of both kinds, and the server goes on.
         """
         self._verbs = verbs
         self._on_error = on_error
@@ -54,7 +55,7 @@ class ControlServer:
                 if self._is_closing:
                     return
                 # The process may have run out of open files for a moment.
-                self._on_error("a connection", error)
+                self._on_error("The control socket could not take a connection", error)
                 time.sleep(_RETRY_ACCEPT_S)
                 continue
             # A client that stalls or hangs up costs the run nothing. `_reply_to` raises no OSError.
@@ -69,14 +70,13 @@ class ControlServer:
             answer = self._verbs[verb]
             arguments = dict(request["arguments"])
         except (ValueError, KeyError, TypeError, RecursionError):
-            advice = "The run does not understand this request. Use the `spacenet` that started the run."
-            return _error_reply("InputError", advice)
+            return _error_reply("InputError", NOT_UNDERSTOOD)
         try:
             return json.dumps({"result": answer(**arguments)})
         except SpaceNetError as error:
             return _error_reply(type(error).__name__, str(error))
         except Exception as error:
-            self._on_error(verb, error)
+            self._on_error(f"A request for `{verb}` failed", error)
             advice = "The run's logs/controller.log has the details."
             return _error_reply("RunError", f"The run could not do `{verb}`: {error_text(error)}. {advice}")
 

@@ -32,6 +32,8 @@ class AddressSetter:
         self._changed = threading.Condition()
         self._node_in_hand: int | None = None
         """The thread has taken a request of this node off the heap, and is working on it."""
+        self._error: Exception | None = None
+        """The thread keeps its error here, for the next call to raise."""
         self._is_closed = False
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -42,6 +44,7 @@ class AddressSetter:
         Only an urgent request is looked at in the caller's thread. In a large run even a look takes
         milliseconds, as the kernel goes through the sockets of all nodes.
         """
+        self._raise_any_error()
         if is_urgent and not has_unread_device_news(end.namespace):
             end.netlink.send(*messages)
         else:
@@ -59,6 +62,12 @@ class AddressSetter:
             self._is_closed = True
             self._changed.notify_all()
         self._thread.join()
+        self._raise_any_error()
+
+    def _raise_any_error(self) -> None:
+        error, self._error = self._error, None
+        if error:
+            raise error
 
     def _look_again(self, since_s: float, end: End, messages: Sequence[Message]) -> None:
         now_s = time.monotonic()
@@ -79,6 +88,8 @@ class AddressSetter:
                 self._node_in_hand = end.node
             try:
                 self._look(since_s, end, messages)
+            except Exception as error:
+                self._error = error
             finally:
                 with self._changed:
                     self._node_in_hand = None

@@ -44,13 +44,14 @@ class LocalDataPlane(DataPlane):
         self._networks = Networks(specs)
         self.wiring = Wiring(self._networks, self.shaper, settings, tunnels, self._runs_programs)
         self._own: dict[int, NodeNetwork] = {}
-        self._detaching = threading.Lock()
-        """This is held while a node's network is used, so that the node cannot stop in the meantime."""
+        self._node_locks = {node: threading.Lock() for node in specs}
+        """A node's lock is held while its network is used, so that the node cannot stop in the meantime."""
         self._used_elsewhere: Collection[int] = ()
         self._to_inspect: dict[int, None] = {}
         """The keys are the nodes that wait for an inspection, in their turn."""
         self._counted_without_route: dict[int, int] = {}
-        self._detached_without_route = 0
+        self._last_without_route: list[int] = []
+        """These are the last counts of nodes that have stopped, until `traffic` takes them."""
 
     def attach(self, network: NodeNetwork) -> None:
         """Take in a node that this process has just started."""
@@ -64,12 +65,12 @@ class LocalDataPlane(DataPlane):
     def detach(self, nodes: Collection[int]) -> None:
         """Remove every link of these nodes and let go of their networks, before the nodes stop."""
         self.wiring.remove_links_of(nodes)
-        with self._detaching:
-            for node in nodes:
-                self._detached_without_route += self._new_without_route(node)
+        for node in nodes:
+            with self._node_locks[node]:
+                self._last_without_route.append(self._new_without_route(node))
                 self._counted_without_route.pop(node, None)
                 self._own.pop(node, None)
-                self._networks.forget(node)
+                self.wiring.forget(node)
 
     def apply(self, changes: Changes) -> None:
         self.wiring.apply(changes)
@@ -85,7 +86,7 @@ class LocalDataPlane(DataPlane):
         self.shaper.extend_timetable(terminal, direction, spans)
 
     def set_routes(self, node: int, next_hops: NextHops) -> None:
-        with self._detaching:
+        with self._node_locks[node]:
             # The routes of a stopped node went with it.
             if network := self._own.get(node):
                 write_routes(network, next_hops, self._specs)
@@ -93,7 +94,7 @@ class LocalDataPlane(DataPlane):
     def next_hops(self, node: int, destination: int, ip_version: int | None = None) -> dict[int, float]:
         spec = self._specs[destination]
         address = spec.addresses[ip_version] if ip_version else spec.address
-        with self._detaching:
+        with self._node_locks[node]:
             network = self._own.get(node)
             return read_next_hops(network, address, self._specs) if network else {}
 
@@ -102,11 +103,12 @@ class LocalDataPlane(DataPlane):
         add_counts(hops, self.wiring.lost_with_carrier())
         # Only a node that data has reached, or that runs a program, can have dropped any data.
         self._queue_inspections(chain(self.used_nodes(), self._used_elsewhere, *hops))
-        with self._detaching:
-            no_route, self._detached_without_route = self._detached_without_route, 0
+        no_route = 0
+        while self._last_without_route:
+            no_route += self._last_without_route.pop()
         for node in list(islice(self._to_inspect, None if is_last else _INSPECTIONS_A_COUNT)):
             del self._to_inspect[node]
-            with self._detaching:
+            with self._node_locks[node]:
                 add_counts(hops, self.wiring.inspect(node))
                 no_route += self._new_without_route(node)
         return TrafficCounts(hops, no_route)
@@ -123,7 +125,11 @@ class LocalDataPlane(DataPlane):
         self._queue_inspections(busy)
         return self.traffic(is_last)
 
-    def close_foreign_networks(self) -> None:
+    def close_networks(self) -> None:
+        """Stop using the nodes' networks, and close those of other workers' nodes."""
+        for node in list(self._own):
+            with self._node_locks[node]:
+                del self._own[node]
         self._networks.close()
 
     def _queue_inspections(self, nodes: Iterable[int]) -> None:

@@ -9,7 +9,7 @@ import contextlib
 import socket
 import threading
 from collections.abc import Callable, Collection, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
 from spacenet.emulation.addresses import multicast_mac
@@ -87,7 +87,10 @@ class Wiring:
         self._made_ahead: set[Link] = set()
         self._ports: dict[Hop, _Port] = {}
         self._lost_with_carrier: dict[Hop, HopCounts] = {}
+        self._applying = threading.RLock()
+        """This is held for a whole batch of changes, so that a node can be stopped from another thread."""
         self._lock = threading.Lock()
+        """This is held for one link at a time, so that the counters can be read during a batch."""
         self._remover = ThreadPoolExecutor(1)
         self._removing: dict[Link, Future[None]] = {}
         self._addresses = AddressSetter()
@@ -98,16 +101,23 @@ class Wiring:
 
         Links that were made for a step that was then withdrawn are removed.
         """
-        wanted = {
-            link: state._replace(phase=Phase.DOWN)
-            for batch in batches
-            for link, state in batch.items()
-            if state and state.phase is not Phase.UP and (link not in self._wires or link in self._made_ahead)
-        }
-        self.apply({**dict.fromkeys(self._made_ahead), **wanted})
-        self._made_ahead = set(wanted)
+        with self._applying:
+            wanted = {
+                link: state._replace(phase=Phase.DOWN)
+                for batch in batches
+                for link, state in batch.items()
+                if state
+                and state.phase is not Phase.UP
+                and (link not in self._wires or link in self._made_ahead)
+            }
+            self._apply({**dict.fromkeys(self._made_ahead), **wanted})
+            self._made_ahead = set(wanted)
 
     def apply(self, changes: Changes) -> None:
+        with self._applying:
+            self._apply(changes)
+
+    def _apply(self, changes: Changes) -> None:
         self._made_ahead = {link for link in self._made_ahead if link not in changes}
         for link in [link for link, removal in self._removing.items() if removal.done() or link in changes]:
             self._removing.pop(link).result()
@@ -127,11 +137,19 @@ class Wiring:
     def remove_links_of(self, nodes: Collection[int]) -> None:
         """Remove every link of these nodes, and return once nothing here uses their namespaces."""
         stopping = set(nodes)
-        links = [link for link in (*self._wires, *self._removing) if not stopping.isdisjoint(link)]
-        # The first call begins the removals in the background, and the second waits for them.
-        for _ in range(2):
+        with self._applying:
+            links = [link for link in (*self._wires, *self._removing) if not stopping.isdisjoint(link)]
             self.apply(dict.fromkeys(links))
+            removals = [self._removing[link] for link in links if link in self._removing]
+        wait(removals)
+        # This second call only collects the removals, which have ended.
+        self.apply(dict.fromkeys(links))
         self._addresses.cancel(stopping)
+
+    def forget(self, node: int) -> None:
+        """Let go of the network of a node that has no links left."""
+        with self._applying, self._lock:
+            self._networks.forget(node)
 
     def inspect(self, node: int) -> dict[Hop, HopCounts]:
         """Notice the qdiscs that a user has put on a node, and count what its devices held or dropped."""
@@ -182,8 +200,12 @@ class Wiring:
                     return
 
     def close(self) -> None:
-        self._addresses.close()
+        """End the background threads, and raise any error of theirs that nobody has heard of."""
         self._remover.shutdown(cancel_futures=True)
+        self._addresses.close()
+        for removal in self._removing.values():
+            if not removal.cancelled():
+                removal.result()
 
     def _drift(self, link: Link, state: LinkState | None) -> bool:
         """Make a change of the delay alone, and return whether the change was of that kind.

@@ -1,4 +1,4 @@
-"""The interface to a machine that carries nodes. Nothing above it touches a kernel."""
+"""The interface to a machine that carries nodes. Everything above it reaches nodes and links through it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -88,10 +88,11 @@ class Machine(Proxied, ABC):
         """Start nodes that are not running, before the run or during it. They have no links yet."""
 
     @abstractmethod
+    @concurrent
     def stop_nodes(self, nodes: Sequence[int]) -> None:
         """Remove the links of running nodes, and then stop the nodes.
 
-        This counts as a change of links, so any announced changes must have been withdrawn.
+        Other links may change meanwhile, but no change that was announced may involve these nodes.
         """
 
     @abstractmethod

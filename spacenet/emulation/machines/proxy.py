@@ -1,8 +1,9 @@
 """Calls the methods of objects that live in another process.
 
 A proxy has the static type of the object that it stands for, so mypy checks every call as if the object were
-here. Arguments and results cross as plain data, except that a `Proxied` result stays where it is and the
-caller gets another proxy. call_marks.py says which calls are waited for and in what order they are made.
+here. Arguments and results cross as plain data, except that a `Proxied` result, or each in a list of them,
+stays where it is, and the caller gets a proxy for it. call_marks.py says which calls are waited for, and in
+what order they are made.
 """
 
 from collections import deque
@@ -68,6 +69,8 @@ class ObjectServer:
         return lambda: self._as_reply(getattr(target, call.method)(*call.arguments, **call.keywords))
 
     def _as_reply(self, result: object) -> object:
+        if isinstance(result, list) and result and isinstance(result[0], call_marks.Proxied):
+            return [self._as_reply(element) for element in result]
         if not isinstance(result, call_marks.Proxied):
             return result
         number = next(self._numbers)
@@ -95,10 +98,14 @@ class PendingCall(Generic[T]):
 
     def result(self) -> T:
         """Wait for the call to end, and return its result or raise its error. Call this only once."""
-        result = self._reply.result()
-        if isinstance(result, _Reference):
-            result = _Proxy(result, self._proxy._transport, self._proxy._dropped)
-        return cast(T, result)
+        return cast(T, self._with_proxies(self._reply.result()))
+
+    def _with_proxies(self, reply: object) -> object:
+        if isinstance(reply, list) and reply and isinstance(reply[0], _Reference):
+            return [self._with_proxies(element) for element in reply]
+        if isinstance(reply, _Reference):
+            return _Proxy(reply, self._proxy._transport, self._proxy._dropped)
+        return reply
 
 
 class _Proxy:

@@ -29,6 +29,9 @@ class Command:
         context, event = self._context, self._event
         if event.at_s >= context.world.scenario.duration_s or not context.clock.wait_until(event.at_s):
             return
+        if self._node in context.stopped_nodes:
+            self.warning = f"The command on {event.on} at {event.at_s:g} s did not run: the node was stopped."
+            return
         started_s = context.clock.now_s()
         output = self._folder.create(self._log_name)
         process = context.machine.node(self._node).spawn(Program(["sh", "-c", str(event.run)]))

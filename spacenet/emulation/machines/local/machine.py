@@ -30,6 +30,7 @@ from spacenet.emulation.machines.proxy import Call, ObjectServer
 from spacenet.emulation.nodes.files import private_mount_point
 from spacenet.emulation.nodes.namespace_node import NamespaceNode, NodeGroup
 from spacenet.emulation.nodes.spec import NodeEntry
+from spacenet.errors import RunError
 
 
 class LocalMachine(Machine):
@@ -55,9 +56,10 @@ class LocalMachine(Machine):
             pid_namespace.close()
             raise
         # These run from last to first. The relay is one of the processes that the PID namespace ends.
+        self._is_closed = False
         self._closing = contextlib.ExitStack()
         self._closing.callback(self._release_nodes)
-        self._closing.callback(self._dataplane.close_foreign_networks)
+        self._closing.callback(self._dataplane.close_networks)
         self._closing.callback(self._dataplane.shaper.close)
         self._closing.callback(pid_namespace.close)
         self._closing.callback(self._dataplane.wiring.close)
@@ -74,7 +76,13 @@ class LocalMachine(Machine):
             self._nodes.setdefault(index, NamespaceNode(self._specs[index], self._group))
         return self._nodes[index]
 
+    def nodes(self, indices: Sequence[int]) -> list[NamespaceNode]:
+        return [self.node(index) for index in indices]
+
     def start_nodes(self, nodes: Sequence[int]) -> None:
+        if self._is_closed:
+            raise RunError("The run has ended, so no node can start.")
+
         def start(index: int) -> None:
             node = self.node(index)
             node.start(proc)
@@ -130,6 +138,7 @@ class LocalMachine(Machine):
         )
 
     def close(self) -> None:
+        self._is_closed = True
         self._closing.close()
 
     def answer(self, call: Call) -> Any:

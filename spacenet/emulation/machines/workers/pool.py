@@ -73,6 +73,8 @@ class WorkerPool(Machine):
         shares = self._by_holder(nodes)
         results(begin(holder.machine.start_nodes, share) for holder, share in shares.items())
         for holder, share in shares.items():
+            # To fetch these later, one by one, would wait each time for the calls that were posted before.
+            self._nodes |= zip(share, holder.machine.nodes(share), strict=True)
             files = holder.machine.network_files(share)
             for handle in self._workers:
                 if handle.member is holder.member and handle is not holder:

@@ -24,6 +24,7 @@ from spacenet.emulation.kernel.priority import put_thread_first, seldom_collecti
 from spacenet.emulation.machines.proxy import ObjectServer
 from spacenet.emulation.machines.workers.channel import NO_REPLY
 from spacenet.emulation.machines.workers.worker import Worker
+from spacenet.emulation.teardown import Teardown
 
 _MOST_CONCURRENT_CALLS = 4096
 
@@ -96,8 +97,12 @@ class _CallLoop:
         except Exception as caught:
             error = caught
         if number != NO_REPLY or error:
-            with self._sending, contextlib.suppress(OSError):
-                self._connection.send((number, result, error))
+            self.reply(number, result, error)
+
+    def reply(self, number: int, result: object, error: BaseException | None) -> None:
+        # If the controller has gone, nobody is left to tell.
+        with self._sending, contextlib.suppress(OSError):
+            self._connection.send((number, result, error))
 
 
 def main() -> None:
@@ -105,10 +110,15 @@ def main() -> None:
     descriptor = int(sys.argv[2])
     os.set_inheritable(descriptor, False)
     put_thread_first()
-    with seldom_collecting(), contextlib.ExitStack() as on_exit:
-        loop = _CallLoop(Connection(descriptor), Worker(on_exit))
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            signal.signal(number, loop.end)
-        loop.run()
+    on_exit = Teardown()
+    loop = _CallLoop(Connection(descriptor), Worker(on_exit))
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, loop.end)
+    try:
+        with seldom_collecting():
+            loop.run()
+    finally:
+        for error in on_exit.run():
+            loop.reply(NO_REPLY, None, error)
     # A normal exit would wait for the threads of calls that will never be answered.
     os._exit(0)

@@ -1,6 +1,5 @@
 """The object in a worker process that the controller's proxy stands for."""
 
-import contextlib
 import math
 import time
 from collections import deque
@@ -15,6 +14,7 @@ from spacenet.emulation.dataplane.tunnels import Tunnels
 from spacenet.emulation.kernel.limits import RunSize, descriptors_for
 from spacenet.emulation.machines.interface import MachineSettings
 from spacenet.emulation.machines.local.machine import LocalMachine
+from spacenet.emulation.teardown import Teardown
 
 _LINKS_A_PART = 64
 """Changes that were sent ahead are applied in parts of about a millisecond, so calls can come between."""
@@ -41,7 +41,7 @@ def _unpacked(changes: PackedChanges) -> Changes:
 class Worker:
     """Holds a share of a run's nodes, and applies the changes that were sent ahead by its own clock."""
 
-    def __init__(self, on_exit: contextlib.ExitStack) -> None:
+    def __init__(self, on_exit: Teardown) -> None:
         self._on_exit = on_exit
         self._tunnels: Tunnels | None = None
         self._parts_ahead: deque[tuple[int, Changes]] = deque()

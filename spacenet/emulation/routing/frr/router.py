@@ -165,7 +165,8 @@ class FrrRouter(LinkStateRouter):
             str(_find_daemon(name)),
             *(() if name == "mgmtd" else ("--config_file", config, "--socket", _ZEBRA_SOCKET)),
             *("--pid_file", f"/run/frr/{name}.pid", "--vty_socket", "/run/frr"),
-            *("--log", f"file:{log}", "--log-level", "informational"),
+            # The output is the log already. FRR would open a file by name while it is still root.
+            *("--log", "stdout", "--log-level", "informational"),
             # A daemon's memory otherwise grows with the limit on open files.
             *("--vty_port", "0", "--limit-fds", "128"),
         ]
