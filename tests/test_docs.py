@@ -1,6 +1,5 @@
 """The examples in the docs run, as do those of the last release, and the docs' links lead somewhere."""
 
-import os
 import re
 import shlex
 import subprocess
@@ -22,14 +21,18 @@ def current_text(page):
     return (ROOT / "docs" / page).read_text(encoding="utf-8")
 
 
-def released_text(page):
-    """Return a page of the docs as the release had it, or "" if Git cannot supply it."""
+def git(*arguments):
+    """Return what Git prints about this checkout, or "" if it has no answer."""
     # Git refuses a checkout that belongs to another user, which is how root finds this one.
-    command = ["git", "-c", f"safe.directory={ROOT}", "show", f"{RELEASE}:docs/{page}"]
+    command = ["git", "-c", f"safe.directory={ROOT}", *arguments]
     try:
         return subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8").stdout
     except FileNotFoundError:
         return ""
+
+
+def released_text(page):
+    return git("show", f"{RELEASE}:docs/{page}")
 
 
 def code_blocks(text, language):
@@ -64,9 +67,9 @@ def test_the_page_has_examples_to_run(page):
 @pytest.mark.parametrize("page", RELEASED_PAGES_WITH_EXAMPLES)
 def test_the_released_page_has_examples_to_run(page):
     text = released_text(page)
-    if not text and os.environ.get("CI") != "true":
-        pytest.skip(f"needs Git, and commit {RELEASE} in the checkout's history")
-    assert code_blocks(text, "python"), f"Git found no commit {RELEASE}. Check out the whole history."
+    if not text and git("rev-parse", "--is-shallow-repository") != "false\n":
+        pytest.skip("needs Git, and a clone with the whole history")
+    assert code_blocks(text, "python"), f"Git found no commit {RELEASE}."
 
 
 @pytest.mark.parametrize("code", python_examples())
