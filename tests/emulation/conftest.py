@@ -21,12 +21,6 @@ def pytest_runtest_setup(item):
         use_private_run_folder()
 
 
-@pytest.fixture(scope="session")
-def root():
-    if os.geteuid() != 0:
-        pytest.skip("emulation needs root: run `sudo scripts/test`")
-
-
 @pytest.fixture(scope="module")
 def cluster():
     # The rig imports what only Linux has.
