@@ -11,11 +11,10 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from spacenet.common.arrays import Bools, Floats, Ints, link_keys
 from spacenet.emulation.dataplane.state import Direction, Link, LinkState, Phase
+from spacenet.emulation.live_geometry import LiveGeometry
 from spacenet.emulation.pacing import UpcomingLink, links_to_keep_down, links_to_prepare
 from spacenet.links.queues import link_queue, terminal_queue
-from spacenet.orbits.constellation import Constellation
 from spacenet.planning.conditions import Conditions, Schedule
-from spacenet.planning.intervals import LinkIntervals
 from spacenet.planning.network import Links, loss_shares
 from spacenet.planning.nodes import TERMINAL
 from spacenet.planning.routes import Routes
@@ -94,7 +93,7 @@ class LinkScheduler:
         self._link_starts: list[int] = np.unique(np.concatenate(begun)).tolist()
         # A link's score, and a terminal's choice of satellite, depend on the whole constellation.
         is_whole = timeline.world.scenario.emulation.cost == "score" or timeline.world.segment
-        self._live_geometry = _LiveGeometry(timeline, np.ones_like(live) if is_whole else live)
+        self._live_geometry = LiveGeometry(timeline, np.ones_like(live) if is_whole else live)
         self._geometries: dict[int, Geometry] = {}
         self._solved: dict[int, tuple[Conditions, bytes, RoutedStep, Links]] = {}
         self._differences: dict[int, tuple[Links, bytes, dict[Link, LinkState], set[Link]]] = {}
@@ -323,29 +322,6 @@ class LinkScheduler:
         for link in up:
             joined.merge(*link)
         return {link: since_s for link, since_s in ended.items() if joined.connected(*link)}
-
-
-class _LiveGeometry:
-    """Works out a step for the live satellites alone, which in a corridor is several times quicker."""
-
-    def __init__(self, timeline: Timeline, live: Bools) -> None:
-        self._world = timeline.world
-        whole = timeline.world.constellation
-        isls = timeline.intended
-        self._satellites = np.flatnonzero(live[: len(whole)])
-        elements = [whole.elements[index] for index in self._satellites]
-        self._constellation = whole if len(elements) == len(whole) else Constellation(elements, whole.start)
-        inside = live[isls.links].all(axis=1)
-        self.isls = LinkIntervals(isls.links[inside], isls.start[inside], isls.end[inside])
-
-    def at(self, step: int) -> Geometry:
-        """Return a step's geometry. A satellite that is not live has no position, as if it had decayed."""
-        world = self._world
-        position_km = np.full((len(world.nodes), 3), np.nan)
-        position_km[world.nodes.satellites :] = world.sites_at(world.times_s[step]).position_km
-        if len(self._satellites):
-            position_km[self._satellites] = self._constellation.position_ecef_km(world.times_s[step])
-        return world.geometry(step, position_km, self.isls.at(step))
 
 
 def _fit_gso_to_paths(links: dict[Link, LinkState], paths: list[Path]) -> None:
