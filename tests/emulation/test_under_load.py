@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import time
 import uuid
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -90,7 +90,14 @@ def test_three_flows_share_a_link_fairly(tmp_path):
     scenario = short_path(9, measure, max_rate_mbps=12, queue="20ms", loss={"ground_percent": 0.2})
     scenario["stations"] |= dict.fromkeys(("twin", "triplet"), scenario["stations"]["west"])
     scenario["flows"] = [[name, "east"] for name in ("west", "twin", "triplet")]
-    rates_mbps = [flow["iperf"][0]["mbps"] for flow in emulated(scenario, tmp_path)["flows"]]
+    emulated(scenario, tmp_path)
+    by_second = defaultdict(dict)
+    for row in rows(tmp_path / "iperf.csv"):
+        by_second[math.floor(float(row["time_s"]))][row["source"]] = float(row["mbps"])
+    # A flow whose SYN is lost starts and ends a second late, so only the seconds that all three share count.
+    shared = [by_source for by_source in by_second.values() if len(by_source) == 3]
+    assert len(shared) >= 5
+    rates_mbps = [statistics.mean(second[source] for second in shared) for source, _ in scenario["flows"]]
     jains_index = sum(rates_mbps) ** 2 / (3 * sum(mbps**2 for mbps in rates_mbps))
     with timing():
         assert sum(rates_mbps) == pytest.approx(12 * TCP_SHARE, rel=0.07)
