@@ -12,13 +12,12 @@ import numpy as np
 from spacenet.readers.files.cells import cell_text
 from spacenet.results.measured import LinkTraffic
 from spacenet.results.reading import Run
-from spacenet.results.tables import finite, read_table
+from spacenet.results.tables import LINK_DROP_CAUSES, finite, read_table
 from spacenet.scenario.schema import Flow
 
 _MOST_TABLE_BYTES = 30 * 2**20
 """Longer tables would keep the user waiting for more than a few seconds after the run."""
 _TABLES = ("ping.csv", "iperf.csv", "traffic.csv", "forwarding.csv")
-_LINK_DROP_CAUSES = ("queue", "random", "down", "emulator")
 
 
 class Reconvergence(NamedTuple):
@@ -67,7 +66,7 @@ class Evidence:
     def drops(self, directions: list[Flow], start_s: float, end_s: float) -> Counter[str]:
         """Return the packets that the links of the path dropped in this interval's seconds, by cause."""
         traffic = self._traffic_on_path(directions, start_s, end_s)
-        counts = {cause: int(np.nansum(getattr(traffic, f"dropped_{cause}"))) for cause in _LINK_DROP_CAUSES}
+        counts = {cause: int(np.nansum(getattr(traffic, f"dropped_{cause}"))) for cause in LINK_DROP_CAUSES}
         return +Counter(counts)
 
     def queue(self, directions: list[Flow], time_s: float) -> tuple[float, str]:

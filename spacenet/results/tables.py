@@ -13,6 +13,9 @@ from typing import IO, TypeVar
 from spacenet.errors import InputError
 from spacenet.planning.events import Record
 
+LINK_DROP_CAUSES = ("queue", "random", "down", "emulator")
+"""traffic.csv has a column dropped_CAUSE for each of these, in this order."""
+
 COLUMNS = {
     "isls.csv": ("start_s", "end_s", "a", "b"),
     "ground.csv": ("start_s", "end_s", "station", "satellite"),

@@ -7,9 +7,7 @@ from spacenet.common.rates import rate_decimals
 from spacenet.emulation.dataplane.counters import HopCounts
 from spacenet.emulation.dataplane.state import Hop
 from spacenet.emulation.measure.recording import Recorder
-from spacenet.results.tables import COLUMNS
-
-_LINK_CAUSES = ("queue", "random", "down", "emulator")
+from spacenet.results.tables import COLUMNS, LINK_DROP_CAUSES
 
 
 class TrafficLog:
@@ -46,7 +44,7 @@ class TrafficLog:
         rows = []
         for hop, counts in sorted(traffic.hops.items()):
             rows.append(self._row(hop, counts, elapsed_s))
-            for cause in _LINK_CAUSES:
+            for cause in LINK_DROP_CAUSES:
                 self.drops[cause] += getattr(counts, f"dropped_{cause}")
             if counts.dropped_emulator:
                 context.load.add_drops(second, hop, counts.dropped_emulator)
@@ -61,7 +59,7 @@ class TrafficLog:
     @staticmethod
     def _row(hop: Hop, counts: HopCounts, elapsed_s: float) -> list[Any]:
         mbps = counts.sent_bytes / 125_000 / elapsed_s
-        drops = [getattr(counts, f"dropped_{cause}") for cause in _LINK_CAUSES]
+        drops = [getattr(counts, f"dropped_{cause}") for cause in LINK_DROP_CAUSES]
         queue_ms = round(counts.backlog_bytes / (counts.rate_mbps * 125), 3)
         sent_mbps, rate_mbps = (round(rate, rate_decimals(rate, 3)) for rate in (mbps, counts.rate_mbps))
         # The column `dropped` leaves out the emulator's own drops, which are the last cause.
