@@ -24,6 +24,8 @@ class Queue(NamedTuple):
     size_packets: int | None = None
     """If this is set, the buffer holds this many packets of any size."""
     mtu: int = 1500
+    ecn: bool = False
+    """If this is true, CoDel marks an ECN-capable packet where it would otherwise drop it."""
 
     @property
     def frame_bytes(self) -> int:

@@ -23,6 +23,8 @@ class HopCounts:
     dropped_down: int = 0
     dropped_emulator: int = 0
     """These were dropped for want of CPU. No real network would have lost them."""
+    marked: int = 0
+    """These packets were sent with ECN's mark of congestion, in place of being dropped."""
 
     def plus(self, later: "HopCounts") -> "HopCounts":
         """Return the sums of the counts, with the later rate."""

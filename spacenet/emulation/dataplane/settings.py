@@ -18,6 +18,10 @@ class LinkSettings(NamedTuple):
     control_traffic: ControlTraffic = ControlTraffic()
     bare_nodes: frozenset[int] = frozenset()
     """These nodes' devices have no htb, so no class for a user's qdisc and no count of control traffic."""
+    seed: int = 0
+    """The relay's random draws all follow from this number, which is below 2**64."""
+    serialisation: bool = False
+    """If this is true, a packet arrives later by its size over the rate. Only the relay can do that."""
 
     @property
     def mtu(self) -> int:
