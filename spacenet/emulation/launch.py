@@ -55,6 +55,7 @@ def launch(
     from spacenet.emulation.clock import Clock
     from spacenet.emulation.hosting import Hosting
     from spacenet.emulation.kernel.limits import descriptors_for
+    from spacenet.emulation.machine_settings import run_seed, with_seed
     from spacenet.emulation.machines.forwarded import as_machine_factory
     from spacenet.emulation.selection import select_nodes
     from spacenet.emulation.session import Session
@@ -68,7 +69,8 @@ def launch(
         placed = hosting.place(timeline, selection)
         write_inputs(folder, timeline)
         write_timeline(folder, timeline)
-        summary = EmulationSummary(folder, timeline, selection.live, shaper, options.command)
+        seed = run_seed(scenario, shaper)
+        summary = EmulationSummary(folder, timeline, selection.live, shaper, options.command, seed)
     finally:
         folder.release_if_unused()
     session = Session(timeline, selection, summary, Clock())
@@ -79,7 +81,7 @@ def launch(
     with contextlib.nullcontext() if options.cluster else descriptors_for(placed[0].size):
         try:
             with _signals_held(options.progress) as progress:
-                session.start(make_machine, shaper, options.began_s, progress)
+                session.start(with_seed(make_machine, seed), shaper, options.began_s, progress)
             yield session
         except BaseException as caught:
             error = caught

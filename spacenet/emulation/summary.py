@@ -27,7 +27,13 @@ class EmulationSummary:
     """Holds the content of summary.json, and keeps the file up to date."""
 
     def __init__(
-        self, folder: RunFolder, timeline: Timeline, live: Bools, shaper: str, command: str | None
+        self,
+        folder: RunFolder,
+        timeline: Timeline,
+        live: Bools,
+        shaper: str,
+        command: str | None,
+        seed: int | None = None,
     ) -> None:
         self.folder = folder
         self._timeline = timeline
@@ -39,6 +45,7 @@ class EmulationSummary:
         self.record["emulation"] = {
             "nodes": settings.nodes,
             "shaper": shaper,
+            "seed": seed,
             "routing": settings.routing,
             "handover": settings.handover,
             "ended": None,
@@ -64,7 +71,7 @@ class EmulationSummary:
     def log_start(self, log: logging.Logger) -> None:
         log.info("SpaceNet %(version)s emulates %(name)s: %(duration_s)g s from %(start)s", self.record)
         log.info(
-            "%(live_satellites)d live satellites, routing %(routing)s, shaper %(shaper)s",
+            "%(live_satellites)d live satellites, routing %(routing)s, shaper %(shaper)s, seed %(seed)s",
             self.record["emulation"],
         )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from spacenet.common.arrays import Floats, Ints
 from spacenet.common.rates import ETHERNET_HEADER_BYTES
+from spacenet.scenario.experiment import CODEL_DISCIPLINES
 
 if TYPE_CHECKING:
     from spacenet.scenario.schema import Scenario
@@ -26,6 +27,8 @@ class Queue(NamedTuple):
     mtu: int = 1500
     ecn: bool = False
     """If this is true, CoDel marks an ECN-capable packet where it would otherwise drop it."""
+    tcp_asks_for_ecn: bool = False
+    """If this is true, the nodes' TCP asks for ECN when it connects, which makes its packets ECN-capable."""
 
     @property
     def frame_bytes(self) -> int:
@@ -52,13 +55,28 @@ class Queue(NamedTuple):
 
 def link_queue(scenario: "Scenario") -> Queue:
     """Return the queue of every link but a terminal's."""
-    keys = scenario.emulation
-    return Queue(keys.queue_discipline, keys.queue_s, keys.queue_bytes, keys.queue_packets, keys.mtu)
+    return _queue(scenario, scenario.emulation.queue_discipline)
 
 
 def terminal_queue(scenario: "Scenario") -> Queue:
     """Return the queue of a terminal's link, whose access profile may set the size and the discipline."""
-    queue = link_queue(scenario)
+    queue = _queue(scenario, scenario.access.queue_discipline or scenario.emulation.queue_discipline)
     if scenario.access.queue_s is not None:
         queue = queue._replace(size_s=scenario.access.queue_s, size_bytes=None, size_packets=None)
-    return queue._replace(discipline=scenario.access.queue_discipline or queue.discipline)
+    return queue
+
+
+def _queue(scenario: "Scenario", discipline: str) -> Queue:
+    """Return a queue of this discipline, with the size and the use of ECN that `emulation` sets."""
+    keys = scenario.emulation
+    # With no `ecn` key the defaults are Linux's, where fq_codel marks and codel does not.
+    marks = discipline == "fq_codel" if keys.ecn is None else keys.ecn and discipline in CODEL_DISCIPLINES
+    return Queue(
+        discipline,
+        size_s=keys.queue_s,
+        size_bytes=keys.queue_bytes,
+        size_packets=keys.queue_packets,
+        mtu=keys.mtu,
+        ecn=marks,
+        tcp_asks_for_ecn=bool(keys.ecn),
+    )

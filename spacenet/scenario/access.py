@@ -15,6 +15,7 @@ from spacenet.readers.section import KeyProblem, Origin, Section
 from spacenet.readers.units import PositiveSeconds, Seconds, at_least
 from spacenet.readers.yaml_text import read_yaml
 from spacenet.scenario.bundled import bundled
+from spacenet.scenario.experiment import QueueDiscipline
 
 IDEAL = "ideal"
 
@@ -52,7 +53,7 @@ class Access(Section):
     stall_sigma: float = Field(default=0.0, ge=0, le=1)
     rain: Literal["itu", "measured"] = "itu"
     queue_s: PositiveSeconds | None = Field(default=None, alias="queue", le=10)
-    queue_discipline: Literal["drop-tail", "drop-front"] | None = None
+    queue_discipline: QueueDiscipline | None = None
 
     @property
     def is_timed(self) -> bool:

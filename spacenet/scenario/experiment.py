@@ -10,6 +10,12 @@ from spacenet.readers.section import KeyProblem, Section, as_list
 from spacenet.readers.units import PositiveSeconds, Seconds, at_least, parse_duration_s
 from spacenet.scenario.network import split_plugin
 
+QueueDiscipline = Literal["drop-tail", "drop-front", "codel", "fq_codel"]
+CODEL_DISCIPLINES = ("codel", "fq_codel")
+"""These disciplines drop or mark a packet by how long it has waited, before the buffer is full."""
+_LARGEST_SEED = 2**53 - 1
+"""JavaScript would round a larger number when it read summary.json."""
+
 
 class Loss(Section):
     """Each packet is lost at random with this probability, in each direction of each link."""
@@ -48,9 +54,12 @@ class Emulation(Section):
     queue_s: PositiveSeconds = Field(default=0.05, alias="queue", le=10)
     queue_bytes: int | None = Field(default=None, ge=590, le=2**31)
     queue_packets: int | None = Field(default=None, ge=1, le=200_000)
-    queue_discipline: Literal["drop-tail", "drop-front", "fq_codel"] = "drop-tail"
+    queue_discipline: QueueDiscipline = "drop-tail"
+    ecn: bool | None = None
+    serialisation: bool = False
     mtu: int = Field(default=1500, ge=576, le=9000)
     loss: Loss = Loss()
+    seed: int | None = Field(default=None, ge=0, le=_LARGEST_SEED)
     hello_s: PositiveSeconds = Field(default=1.0, alias="hello", ge=1, le=600, multiple_of=1)
     dead_s: PositiveSeconds | None = Field(default=None, alias="dead")
     retransmit_s: PositiveSeconds = Field(default=2.0, alias="retransmit", ge=2, le=600, multiple_of=1)

@@ -14,7 +14,7 @@ from spacenet.readers.stations import Station
 from spacenet.readers.units import Instant, PositiveSeconds, at_least
 from spacenet.scenario.access import Access
 from spacenet.scenario.constellation import ConstellationSpec
-from spacenet.scenario.experiment import Emulation, Event, Measure, Ping
+from spacenet.scenario.experiment import CODEL_DISCIPLINES, Emulation, Event, Measure, Ping
 from spacenet.scenario.network import Ground, LinkSpecs, Radio, Topology
 from spacenet.scenario.traffic import Traffic
 
@@ -203,6 +203,22 @@ class Scenario(Section):
                 problem = f"{event.weather} {reason}, so weather would change nothing. Name a gateway"
                 raise KeyProblem(("events", index, "weather"), problem)
         return self
+
+    @model_validator(mode="after")
+    def _check_ecn(self) -> Self:
+        """Check that `ecn: true` has a queue that can mark packets."""
+        if not self.emulation.ecn or self.emulation.queue_discipline in CODEL_DISCIPLINES:
+            return self
+        if self.access.queue_discipline not in CODEL_DISCIPLINES:
+            cause = (
+                f"only codel and fq_codel mark packets, and the queues are {self.emulation.queue_discipline}"
+            )
+        elif not self.with_role("terminal"):
+            cause = "access.queue_discipline applies to terminals, and no station has `role: terminal`"
+        else:
+            return self
+        fix = "Set emulation.queue_discipline to codel or fq_codel, or remove this key"
+        raise KeyProblem(("emulation", "ecn"), f"{cause}. {fix}")
 
     def _check_flows(self, path: KeyPath, flows: tuple[Flow, ...]) -> None:
         """Check that each flow joins two different nodes and is listed once.

@@ -13,7 +13,7 @@ from tests.support import ROOT, environment
 KERNEL = ROOT / ".cache" / "kernel"
 """`scripts/test --long` unpacks Debian's kernel into this folder."""
 MODULES = "virtio_pci 9pnet_virtio 9p veth tun vxlan cls_u32 act_mirred"
-MODULES += " sch_netem sch_htb sch_tbf sch_fq_codel sch_ingress"
+MODULES += " sch_netem sch_htb sch_tbf sch_codel sch_fq_codel sch_ingress"
 QEMU = (
     "qemu-system-x86_64 -accel tcg,thread=multi -cpu Nehalem -m 2048 -smp 2 -nic none -nographic -no-reboot"
 )

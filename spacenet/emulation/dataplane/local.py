@@ -17,6 +17,7 @@ from spacenet.emulation.dataplane.state import Changes, Spans
 from spacenet.emulation.dataplane.tunnels import Tunnels
 from spacenet.emulation.dataplane.wiring import Wiring
 from spacenet.emulation.kernel.statistics import packets_without_route
+from spacenet.emulation.kernel.sysctls import ask_for_ecn
 from spacenet.emulation.nodes.namespace_node import NodeGroup
 from spacenet.emulation.nodes.network import NodeNetwork
 from spacenet.emulation.nodes.spec import NodeSpec
@@ -38,6 +39,7 @@ class LocalDataPlane(DataPlane):
     ) -> None:
         self._specs = specs
         self._group = group
+        self._tcp_asks_for_ecn = settings.queue.tcp_asks_for_ecn
         self.shaper: Shaper = (
             NetemShaper(settings) if shaper == "netem" else RelayShaper(group.pid_namespace, settings)
         )
@@ -55,6 +57,8 @@ class LocalDataPlane(DataPlane):
 
     def attach(self, network: NodeNetwork) -> None:
         """Take in a node that this process has just started."""
+        if self._tcp_asks_for_ecn:
+            ask_for_ecn(network.descriptor)
         self._own[network.spec.index] = self._networks.open[network.spec.index] = network
 
     @unawaited

@@ -83,6 +83,12 @@ def hash_multipath_by_port(network: int, ip_versions: Collection[int]) -> None:
             (PROC / f"sys/net/ipv{version}/fib_multipath_hash_policy").write_text("1")
 
 
+def ask_for_ecn(network: int) -> None:
+    """Make TCP ask for ECN when it connects, over IPv6 too. By default it agrees to ECN but never asks."""
+    with namespaces.in_network(network):
+        (PROC / "sys/net/ipv4/tcp_ecn").write_text("1")
+
+
 def forwards_ipv4() -> bool:
     """Return whether the calling thread's network namespace forwards packets."""
     return (PROC / "sys/net/ipv4/ip_forward").read_text().strip() == "1"
