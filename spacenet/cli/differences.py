@@ -177,9 +177,8 @@ def _why_slow(flow: Figures, excess_ms: float, is_loaded: bool, evidence: Eviden
         detour_ms = 2 * flow["one_way_ms"] * (delay_ratio - 1)
         if detour_ms / excess_ms >= 0.5:
             reasons.append(f"The routing took other paths, with {delay_ratio:.2f} times the planned delay.")
-    shortage = evidence.cpu_shortage(f"ping from {flow['source']} to {flow['destination']}")
-    if shortage and excess_ms > 0:
-        reasons.append(f"This machine was short of CPU: {shortage}.")
+    if not reasons and excess_ms > 0 and (evidence.run.emulation or {}).get("cpu_limited"):
+        return "The cause is not certain, but the run was CPU-limited."
     return " ".join(reasons) or NOT_KNOWN
 
 
@@ -198,9 +197,8 @@ def _queue_met_by_probes(flow: Figures, is_loaded: bool, evidence: Evidence) -> 
 
 def _why_off_rate(transfer: Figures, evidence: Evidence) -> str:
     sender, receiver = _ends(transfer)
-    name = f"{_transfer_name(transfer)} from {sender} to {receiver} at {transfer['at_s']:g} s"
-    if shortage := evidence.cpu_shortage(name):
-        return f"This machine was short of CPU: {shortage}."
+    if transfer["cpu_limited"]:
+        return "It was CPU-limited."
     seconds = evidence.run.iperf.get((sender, receiver), NO_SECONDS)
     # The file's times are rounded.
     seconds = seconds.only(

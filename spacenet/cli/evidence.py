@@ -51,14 +51,6 @@ class Evidence:
         """Return the reconvergences that overlap this interval."""
         return [span for span in self._reconvergences if span.start_s <= end_s and start_s <= span.end_s]
 
-    def cpu_shortage(self, measurement: str) -> str | None:
-        """Return what the run found, if it blamed the CPU for the measurement that it names so."""
-        details = (event["detail"] for event in self.run.events if event["kind"] == "cpu-limited")
-        prefix = f"{measurement}: "
-        findings = (detail.removeprefix(prefix) for detail in details if detail.startswith(prefix))
-        # A second sentence gives advice, which the run's warning repeats.
-        return next((finding.split(". ")[0].removesuffix(".") for finding in findings), None)
-
     def outcomes(self, directions: list[Flow], start_s: float, end_s: float) -> set[str]:
         """Return the outcomes in forwarding.csv that held at some time in this interval."""
         return {outcome for path in self._paths(directions, start_s, end_s) for outcome in path.outcomes}

@@ -219,9 +219,17 @@ def test_drops_during_a_slow_transfer_are_not_stated_as_its_cause(run):
 
 def test_a_shortage_of_cpu_that_the_run_found_is_the_reason(run):
     run.transfer(5, 5)
-    detail = "iperf3 from West to East at 2 s: the relay could not keep up. Cap the links."
-    run.events.append({"time_s": 2, "kind": "cpu-limited", "detail": detail})
-    assert "rate. This machine was short of CPU: the relay could not keep up.\n" in run.printed()
+    run.flow["iperf"][0]["cpu_limited"] = True
+    assert "of the predicted rate. It was CPU-limited.\n" in run.printed()
+
+
+def test_slow_pings_are_put_down_to_the_cpu_only_if_no_queue_explains_them(run):
+    run.summary["emulation"]["cpu_limited"] = True
+    run.ping["idle"]["median_rtt_ms"] = 90.0
+    assert "The cause is not certain, but the run was CPU-limited." in run.printed()
+    for second in range(1, 11):
+        run.count(second, ("West", "1"), 40)
+    assert "CPU" not in run.printed()
 
 
 def test_tables_that_are_damaged_or_too_long_cost_only_the_reason(run, monkeypatch):

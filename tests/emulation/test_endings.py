@@ -256,8 +256,7 @@ def test_a_low_limit_on_open_files_is_raised_and_put_back(tmp_path):
         resource.setrlimit(resource.RLIMIT_NOFILE, before)
 
 
-def test_doctor_passes_here_and_prints_the_fix_for_each_lack():
-    assert spacenet("doctor").returncode == 0
+def test_doctor_prints_the_fix_for_each_lack():
     done = subprocess.run(
         ["unshare", "--user", "env", "PATH=/nowhere", *COMMAND, "doctor"],
         capture_output=True,
@@ -267,3 +266,4 @@ def test_doctor_passes_here_and_prints_the_fix_for_each_lack():
     assert done.returncode == 2
     assert "Run it with sudo" in done.stdout
     assert "apt-get install --no-install-recommends iperf3" in done.stdout
+    assert "packets a second" not in done.stdout

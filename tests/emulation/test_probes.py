@@ -1,4 +1,4 @@
-"""Tests reading iperf3, predicting rates, blaming the CPU, and refusing senseless measurements."""
+"""Tests reading iperf3, predicting rates and refusing senseless measurements."""
 
 import math
 
@@ -7,12 +7,7 @@ import pytest
 
 import spacenet
 from spacenet.emulation.dataplane.state import Direction
-from spacenet.emulation.machines.interface import Load
-from spacenet.emulation.measure.blame import overlong_queue, stalled_probes, unexplained_delay
 from spacenet.emulation.measure.iperf import read_interval
-from spacenet.emulation.measure.load import LoadLog
-from spacenet.emulation.measure.ping import FlowProbes
-from spacenet.emulation.measure.spool import SpoolFile
 from spacenet.emulation.measure.throughput import Sender, expected_mbps, queueing_hops
 from spacenet.emulation.measure.transfers import (
     check_measurements,
@@ -90,69 +85,6 @@ def test_a_queue_can_stand_only_where_the_path_narrows_or_a_sender_joins():
     assert queueing_hops([Sender(hops, "cubic"), Sender(hops[4:], None)], links) == {*hops[::2]}
 
 
-def load_log(*samples):
-    """Return a log with a sample a second, each of softirq time, the relay's time behind and stolen time."""
-    log = LoadLog(SpoolFile())
-    for time_s, (softirq_s, behind_s, stolen_s) in enumerate([(0, 0, 0), *samples]):
-        log.add(time_s, Load(time_s, (softirq_s, 0), behind_s, stolen_s))
-    return log
-
-
-@pytest.mark.parametrize(
-    ("sample", "words"),
-    [
-        ((0.5, 0.01, 0), None),
-        ((0, 0.6, 0), "could not keep up"),
-        ((1, 0, 0), "a core"),
-        ((0, 0, 0.3), "hypervisor"),
-    ],
-)
-def test_the_cpu_is_blamed_only_when_it_ran_out(sample, words):
-    cause = load_log(sample).saturation(0, 1)
-    if words is None:
-        assert cause is None
-    else:
-        assert words in cause
-
-
-def test_a_stall_explains_only_a_delay_of_about_its_own_length():
-    log = load_log((0, 0, 0), (0, 0.004, 0), (0, 0.004, 0.03))
-    assert log.stall(0.5, 0.6, 0.003) is None
-    assert "kept waiting" in log.stall(1.5, 1.6, 0.003)
-    assert log.stall(1.5, 1.6, 0.05) is None
-    assert "hypervisor" in log.stall(2.5, 2.6, 0.05)
-
-
-def probes_of(rtts_ms, most_queue_ms=math.nan):
-    """Return probes with these round trips, sent within one second and each predicted to take 56 ms."""
-    count = len(rtts_ms)
-    return FlowProbes(
-        np.linspace(0.1, 0.9, count), np.array(rtts_ms), *np.tile([[56], [0], [most_queue_ms]], count)
-    )
-
-
-def test_lost_probes_are_the_cpus_doing_only_if_the_emulator_dropped_packets():
-    probes = probes_of([56.1, math.nan] * 10)
-    log = load_log((1, 0.5, 0.5))
-    loaded = np.zeros(20, bool)
-    assert stalled_probes(probes, loaded, log) is None
-    log.add_drops(1, (0, 1), 7)
-    assert (
-        "10 probes were lost or slow while the emulator fell behind" in stalled_probes(probes, loaded, log)[1]
-    )
-
-
-def test_more_queue_than_the_buffers_allow_is_the_machines_doing_even_if_no_counter_shows_it():
-    loaded = np.ones(20, bool)
-    quiet = load_log((0, 0, 0))
-    assert overlong_queue(probes_of([106.0] * 20, 50), loaded, quiet, False) is None
-    too_slow = probes_of([106.0, 140.0] * 10, 50)
-    assert "34.0 ms longer than the buffers allow" in overlong_queue(too_slow, loaded, quiet, False)[1]
-    # A user's own traffic can fill other buffers.
-    assert overlong_queue(too_slow, loaded, quiet, True) is None
-    assert "kept waiting" in overlong_queue(too_slow, loaded, load_log((0, 0.03, 0)), True)[1]
-
-
 def test_probes_are_under_load_until_the_buffer_has_emptied_after_even_a_late_transfer():
     scenario = spacenet.load_scenario(
         ring(measure={"iperf": {"at": 10, "duration": 2}}, emulation={"queue": 2})
@@ -160,12 +92,6 @@ def test_probes_are_under_load_until_the_buffer_has_emptied_after_even_a_late_tr
     times_s = np.array([9.9, 10, 15.9, 16.1, 18.9, 19.1])
     assert under_load(times_s, scenario, np.array([])).tolist() == [0, 1, 1, 0, 0, 0]
     assert under_load(times_s, scenario, np.array([13, 14])).tolist() == [0, 1, 1, 1, 1, 0]
-
-
-@pytest.mark.parametrize(("error_ms", "warnings"), [(None, 0), (0.3, 0), (25.0, 1)])
-def test_round_trips_far_off_the_plan_are_warned_of_even_with_no_known_cause(error_ms, warnings):
-    flow = {"source": "a", "destination": "b", "ping": {"idle": {"median_error_ms": error_ms}}}
-    assert len(unexplained_delay(flow)) == warnings
 
 
 def test_a_transfer_is_cut_to_the_run_or_left_out_with_a_warning():

@@ -37,16 +37,17 @@ def test_the_load_log_takes_no_more_memory_as_it_grows_and_still_knows_its_start
     tracemalloc.start()
     try:
         for second in range(20_000):
-            log.add(second, Load(second, (0.0,), 0, 0.5 * (second >= 3)))
+            log.add(second, Load(second, (0.0,), 0.5 * (second >= 3), (0.5 * (second >= 3),)))
+            log.add_traffic(second, [{"packets": 9, "mbps": 1, "rate_mbps": 1}])
             log.add_drops(second, (0, 1), second)
         _, peak_bytes = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
     assert peak_bytes < 100_000
-    assert "hypervisor" in log.saturation(2, 3)
-    assert log.saturation(3, 4) is None
-    assert "dropped 7 packets" in log.drops(6.5, 6.5, {(0, 1)})
-    assert log.drops(6.5, 6.5, {(1, 0)}) is None
+    assert log.shortage(2, 3).is_hypervisors
+    assert log.shortage(3, 4, hops=()) is None
+    assert "dropped 7 packets" in log.shortage(6.5, 6.5, {(0, 1)}).evidence
+    assert log.shortage(6.5, 6.5, {(1, 0)}) is None
 
 
 def test_a_transfers_seconds_keep_their_types():

@@ -62,7 +62,7 @@ class FakeMachine(Machine):
         return RoutingUsage(0, 0, 0.0, 0.0)
 
     def load(self):
-        return Load(self.clock.monotonic_s(), (0.0,), 0.0, 0.0)
+        return Load(self.clock.monotonic_s(), (0.0,), 0.0, (0.0,))
 
     def close(self):
         self.is_closed = True

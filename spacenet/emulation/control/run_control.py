@@ -41,7 +41,6 @@ class RunControl:
             self.programs.close()
 
     def entry(self, node: str) -> NodeEntry:
-        self._measurements.has_user_programs = True
         return self._context.machine.entry(self.node(node))
 
     def node(self, name: str) -> int:

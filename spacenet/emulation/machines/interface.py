@@ -54,9 +54,10 @@ class Load:
     clock_s: float
     core_softirq_s: tuple[float, ...]
     """Each core has spent this long moving packets in the kernel."""
-    relay_behind_s: float
-    stolen_s: float
-    """A hypervisor gave this much CPU time to others while this machine wanted it."""
+    relay_behind_s: float | None
+    """The relay has been late, or kept from running, for this long. Under netem this is None."""
+    core_stolen_s: tuple[float, ...]
+    """A hypervisor has withheld each core for this long while this machine wanted it."""
 
 
 class RoutingUsage(NamedTuple):

@@ -1,67 +1,82 @@
-"""Tells which of a flow's slow or lost probes were the machine's doing, and not the network's."""
+"""Gathers the evidence against the CPU from all of a run's measurements, and gives one verdict."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from spacenet.common.arrays import Bools
-from spacenet.emulation.measure.load import LoadLog
-from spacenet.emulation.measure.ping import FlowProbes
+from spacenet.emulation.measure.load import LoadLog, Shortage
+from spacenet.results.journal import Journal
+from spacenet.results.measured import Probes
 
 _PING_TOLERANCE_MS = 2.0
 _NOTABLE_SHARE = 0.05
 """A smaller share of the probes moves neither the median nor the 95th percentile that a run reports."""
+_ADVICE = "send less, cap the links with emulation.max_rate_mbps, or use a faster or quieter machine"
+_HYPERVISOR_ADVICE = "run it again, or on a machine whose cores are its own"
 
 
-def stalled_probes(probes: FlowProbes, loaded: Bools, load: LoadLog) -> tuple[float, str] | None:
-    """Return when and how the CPU disturbed a notable share of the probes outside transfers, if it did."""
-    excess_ms = probes.rtt_ms - probes.predicted_rtt_ms
-    disturbed = ~loaded & ~np.isnan(probes.predicted_rtt_ms) & ~(excess_ms <= _PING_TOLERANCE_MS)
-    blamed = []
-    columns = (column[disturbed].tolist() for column in (probes.time_s, probes.rtt_ms, excess_ms))
-    for sent_s, rtt_ms, late_ms in zip(*columns, strict=True):
-        if math.isnan(rtt_ms):
-            cause = load.drops(sent_s, sent_s)
-        else:
-            cause = load.stall(sent_s, sent_s + rtt_ms / 1000, late_ms / 1000)
-        if cause:
-            blamed.append((sent_s, cause))
-    if len(blamed) <= _NOTABLE_SHARE * len(loaded):
-        return None
-    first_s, first_cause = blamed[0]
-    return first_s, f"{len(blamed):,} probes were lost or slow while {first_cause}"
+class CpuVerdict:
+    """Decides whether the CPU limited a run, so that the run warns once however many flows it has."""
+
+    def __init__(self, load: LoadLog) -> None:
+        self._load = load
+        self._spoilt: list[tuple[str, Shortage]] = []
+        """This holds the name of each measurement that the CPU spoilt, with the evidence."""
+        self._slow_flows: list[tuple[float, str]] = []
+        """This holds the median excess in ms, and the name, of each flow that is slow for no known cause."""
+
+    def add_transfer(self, name: str, shortage: Shortage | None) -> None:
+        if shortage:
+            self._spoilt.append((name, shortage))
+
+    def add_probes(self, ends: str, probes: Probes, is_excused: Bools) -> None:
+        """Judge the probes of a flow, whose `ends` read "from A to B".
+
+        Probes that are excused, or that may have met a queue, say nothing about the machine.
+        """
+        answered = probes.only(~is_excused & ~np.isnan(probes.rtt_ms - probes.predicted_rtt_ms))
+        returned_s = answered.time_s + answered.rtt_ms / 1000
+        judged = answered.only(~self._load.met_queue(answered.time_s, returned_s))
+        excess_ms = judged.rtt_ms - judged.predicted_rtt_ms
+        slow = int((excess_ms > _PING_TOLERANCE_MS).sum())
+        if slow <= max(1, _NOTABLE_SHARE * len(probes)):
+            return
+        harm = f"{slow:,} probes were slow"
+        if shortage := self._load.stalls_behind(harm, slow / len(judged), judged.time_s):
+            self._spoilt.append((f"ping {ends}", shortage))
+        elif 2 * slow > len(judged):
+            self._slow_flows.append((float(np.median(excess_ms)), ends))
+
+    def add_to(self, summary: dict[str, Any], journal: Journal) -> None:
+        """Set the run's `cpu_limited`, and add the event and the warning that go with it."""
+        finding = self._finding()
+        summary["emulation"]["cpu_limited"] = finding is not None
+        if finding:
+            name, shortage = finding
+            cause = ", as the hypervisor withheld this virtual machine's CPU" * shortage.is_hypervisors
+            advice = _HYPERVISOR_ADVICE if shortage.is_hypervisors else _ADVICE
+            detail = f"{name}: {shortage.evidence}{cause}"
+            journal.add_event({"time_s": shortage.time_s, "kind": "cpu-limited", "detail": detail})
+            summary["warnings"].append(f"This machine's CPU, not a link, limited {detail}; {advice}.")
+        elif self._slow_flows:
+            # Not every slow machine shows in its own counters. An emulated processor looks idle, for example.
+            excess_ms, ends = max(self._slow_flows)
+            summary["warnings"].append(
+                f"Round trips {ends}{_and_more(len(self._slow_flows) - 1, 'flow')} are a median of "
+                f"{excess_ms:.1f} ms over the plan while no link shows a queue. Unless a qdisc of your own "
+                "delays them, the machine is slow."
+            )
+
+    def _finding(self) -> tuple[str, Shortage] | None:
+        """Return what the CPU limited and the evidence, or None if it limited nothing."""
+        if shortage := self._load.shortage():
+            return f"this run, first at {int(shortage.time_s):,} s", shortage
+        if not self._spoilt:
+            return None
+        name, shortage = min(self._spoilt, key=lambda spoilt: spoilt[1].time_s)
+        return name + _and_more(len(self._spoilt) - 1, "measurement"), shortage
 
 
-def overlong_queue(
-    probes: FlowProbes, loaded: Bools, load: LoadLog, has_user_programs: bool
-) -> tuple[float, str] | None:
-    """Return when, and by how much, probes behind a transfer waited longer than the buffers allow, if so.
-
-    Only the machine can have done that, whether its counters show it or not, unless users sent traffic too.
-    """
-    excess_ms = probes.rtt_ms - probes.predicted_rtt_ms - probes.most_queue_ms
-    is_overlong = loaded & (excess_ms > _PING_TOLERANCE_MS)
-    if is_overlong.sum() <= max(1, _NOTABLE_SHARE * loaded.sum()):
-        return None
-    times_s = probes.time_s[is_overlong]
-    median_ms = float(np.median(excess_ms[is_overlong]))
-    cause = load.stall(float(probes.time_s[loaded][0]), float(times_s[-1]), median_ms / 1000)
-    if has_user_programs and not cause:
-        return None
-    finding = f"{len(times_s):,} probes waited a median of {median_ms:.1f} ms longer than the buffers allow"
-    return float(times_s[0]), f"{finding}, after {cause or 'a stall'}"
-
-
-def unexplained_delay(flow: dict[str, Any]) -> list[str]:
-    """Return a warning if the flow's idle round trips are far off the plan.
-
-    Not every slow machine shows in its own counters. An emulated processor, for example, looks idle.
-    """
-    error_ms = flow["ping"]["idle"]["median_error_ms"]
-    if error_ms is None or error_ms <= _PING_TOLERANCE_MS:
-        return []
-    return [
-        f"Round trips from {flow['source']} to {flow['destination']} are a median of {error_ms:.1f} ms off "
-        "the plan, outside any transfer. Unless traffic of your own filled the links, the machine is slow."
-    ]
+def _and_more(count: int, noun: str) -> str:
+    return f" (and {count:,} other {noun}{'s' * (count > 1)})" if count else ""

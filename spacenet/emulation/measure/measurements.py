@@ -12,7 +12,7 @@ import numpy as np
 from spacenet.common.arrays import Floats
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import ControlTraffic, Hop
-from spacenet.emulation.measure.blame import overlong_queue, stalled_probes, unexplained_delay
+from spacenet.emulation.measure.blame import CpuVerdict
 from spacenet.emulation.measure.commands import Command
 from spacenet.emulation.measure.iperf import TcpTransfer
 from spacenet.emulation.measure.ping import Prober
@@ -26,6 +26,7 @@ from spacenet.emulation.measure.transfers import asked_transfers, drain_s, skipp
 from spacenet.emulation.measure.udp import UdpTransfer
 from spacenet.emulation.routing.router import Router
 from spacenet.emulation.teardown import Teardown
+from spacenet.errors import RunError
 from spacenet.links.queues import link_queue
 from spacenet.planning.expected import Expectation
 from spacenet.results.folder import RunFolder
@@ -34,8 +35,13 @@ _LAST_RESULTS_S = 4.0
 """The last second's row and its datagrams get this long, beyond the time that full buffers take to empty."""
 _LARGEST_GSO_BYTES = 68_000
 
-CpuFinding = tuple[float, str]
-"""This holds when a shortage of CPU spoilt a measurement, and a sentence that says how."""
+
+class _JudgedTraffic(TrafficLog):
+    """Also hands each second's rows to the load log, which judges the CPU by them."""
+
+    def _count(self, second: int, is_last: bool = False) -> None:
+        super()._count(second, is_last)
+        self._context.load.add_traffic(second, self.latest)
 
 
 class Measurements:
@@ -46,7 +52,7 @@ class Measurements:
         self.timed_flows = expectation.timed_flows
         self._context = Recorder(**vars(context))
         self.prediction, self.load = self._context.prediction, self._context.load
-        self.traffic = TrafficLog(self._context)
+        self.traffic = _JudgedTraffic(self._context)
         self.forwarding = ForwardingLog(context, self._context.spool_file)
         self._usage: UsageLog | None = None
         self._expects_plan = True
@@ -56,7 +62,6 @@ class Measurements:
         for transfer in asked_transfers(scenario):
             kind = UdpTransfer if transfer.settings.protocol == "udp" else TcpTransfer
             self.transfers.append(kind(self._context, transfer, self.transfers))
-        self.has_user_programs = any(event.run is not None for event in scenario.events)
         self._commands: list[Command] = []
         self._queueing_hops: set[Hop] = set()
         self._queueing_key: object = None
@@ -100,7 +105,10 @@ class Measurements:
                 deadline_s, self.prober.last_deadline_s + 1 if self.prober else 0
             )
             if is_overdue or not clock.wait_until(clock.now_s() + 0.01):
-                return
+                break
+        # A relay that has died by now has either failed the run already, or carried all of it.
+        with contextlib.suppress(RunError):
+            self.load.add(clock.now_s(), self._context.machine.load())
 
     def join_commands(self) -> None:
         for command in self._commands:
@@ -119,21 +127,14 @@ class Measurements:
 
     def _add_figures(self, summary: dict[str, Any]) -> None:
         measured_s = np.array([second.start_s for run in self.transfers for second in run.seconds])
-        cpu_findings: list[CpuFinding] = []
+        verdict = CpuVerdict(self.load)
         for index, flow in enumerate(summary["flows"]):
-            cpu_findings += self._add_probes(index, flow, measured_s, summary["warnings"])
-            cpu_findings += self._add_transfers(index, flow, summary["warnings"])
-        for time_s, detail in cpu_findings:
-            summary["warnings"].append(f"This machine's CPU, not a link, limited {detail}")
-            self._context.journal.add_event({"time_s": time_s, "kind": "cpu-limited", "detail": detail})
-        summary["emulation"] |= {"cpu_limited": bool(cpu_findings), "drops": self.drops()}
+            self._add_probes(index, flow, measured_s, verdict)
+            self._add_transfers(index, flow, verdict, summary["warnings"])
+        verdict.add_to(summary, self._context.journal)
+        summary["emulation"]["drops"] = self.drops()
         summary["emulation"]["daemons"] = self._usage and self._usage.figures()
         self.forwarding.add_to(summary)
-        if dropped := self.traffic.drops["emulator"]:
-            summary["warnings"].append(
-                f"The emulator itself dropped {dropped:,} packets while this machine's CPU kept it waiting. "
-                "No real link would have: see dropped_emulator in traffic.csv."
-            )
         summary["warnings"] += skipped_tests(self._context.world.scenario)
         summary["warnings"] += [command.warning for command in self._commands if command.warning]
 
@@ -144,48 +145,31 @@ class Measurements:
         if self.prober:
             self._context.journal.replace_table("ping.csv", self.prober.rows())
 
-    def _add_probes(
-        self, index: int, flow: dict[str, Any], measured_s: Floats, warnings: list[str]
-    ) -> list[CpuFinding]:
-        """Add a flow's `ping`, and return where the CPU spoilt it. `measured_s` is for `under_load`."""
+    def _add_probes(self, index: int, flow: dict[str, Any], measured_s: Floats, verdict: CpuVerdict) -> None:
+        """Add a flow's `ping`, and give its probes to the verdict. `measured_s` is for `under_load`."""
         flow["ping"] = None
         if not self.prober:
-            return []
+            return
         probes = self.prober.of_flow(index)
         loaded = under_load(probes.time_s, self._context.world.scenario, measured_s)
         flow["ping"] = probes.figures(loaded)
-        if not self._expects_plan:
-            # A longer path than the plan's cannot be told from a slow machine.
-            return []
-        # Probes on a detour are slow by the routing's doing.
-        detoured = self.forwarding.on_detour(index, probes.time_s)
-        stalled = stalled_probes(probes, loaded | detoured, self.load)
-        if not stalled and 2 * detoured.sum() <= len(detoured):
-            warnings += unexplained_delay(flow)
-        # At a terminal with a timetable, a queued probe meets other holds and transmit opportunities than it
-        # would alone, so the size of the buffers does not bound its delay.
-        is_timed = index in self.timed_flows
-        overlong = None if is_timed else overlong_queue(probes, loaded, self.load, self.has_user_programs)
-        return [
-            (time_s, f"ping from {flow['source']} to {flow['destination']}: {finding}.")
-            for time_s, finding in filter(None, (stalled, overlong))
-        ]
+        # Under routing that need not keep to the plan, a longer path cannot be told from a slow machine.
+        if self._expects_plan:
+            detoured = self.forwarding.on_detour(index, probes.time_s)
+            verdict.add_probes(f"from {flow['source']} to {flow['destination']}", probes, loaded | detoured)
 
-    def _add_transfers(self, index: int, flow: dict[str, Any], warnings: list[str]) -> list[CpuFinding]:
-        """Add a flow's `iperf`, and return where the CPU spoilt it."""
+    def _add_transfers(
+        self, index: int, flow: dict[str, Any], verdict: CpuVerdict, warnings: list[str]
+    ) -> None:
+        """Add a flow's `iperf`, and tell the verdict which of its transfers the CPU spoilt."""
         flow["iperf"] = []
-        cpu_findings = []
         for run in (run for run in self.transfers if run.transfer.flow == index):
             flow["iperf"].append(figures := run.figures())
             program = "UDP" if figures["protocol"] == "udp" else "iperf3"
             name = f"{program} from {figures['source']} to {figures['destination']} at {figures['at_s']:g} s"
-            if cause := run.cpu_limit():
-                cpu_findings.append(
-                    (figures["at_s"], f"{name}: {cause}. Cap the links with emulation.max_rate_mbps.")
-                )
+            verdict.add_transfer(name, run.cpu_limit())
             if run.error:
                 warnings.append(f"{name} failed: {run.error}.")
-        return cpu_findings
 
     def _most_queue_s(self, moment: Moment, flow: int, time_s: float) -> float:
         """Return a round trip's wait if transfers fill every buffer that they can, or NaN if none runs."""

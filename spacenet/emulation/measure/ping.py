@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spacenet.common.arrays import Bools, Floats
+from spacenet.common.arrays import Bools
 from spacenet.emulation.measure import prober_process
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import LOST_AFTER_S, Recorder
@@ -31,9 +31,6 @@ _IN_FLIGHT = math.inf
 @dataclass(frozen=True)
 class FlowProbes(Probes):
     """One flow's probes that were answered or given up, before they are rounded for ping.csv."""
-
-    most_queue_ms: Floats
-    """This is the longest wait that the buffers allow under the transfers of that time, or NaN with none."""
 
     def figures(self, loaded: Bools) -> dict[str, Any]:
         """Return the flow's `ping` for summary.json. `loaded` marks the probes sent during transfers."""
@@ -62,7 +59,6 @@ class _Probe(NamedTuple):
     """This is `_IN_FLIGHT` at first, and NaN once the probe has been given up."""
     predicted_rtt_ms: float
     predicted_loss: float
-    most_queue_ms: float
 
 
 class _ProberProcess(NamedTuple):
@@ -196,16 +192,16 @@ class Prober:
         """Record a probe with its prediction, and return the time at which to give it up."""
         moment = self._context.moment(sent_s)
         hops = moment.round_trip(flow)
-        queue_s = self._most_queue_s(moment, flow, sent_s)
         rtt_ms = moment.rtt_ms(flow)
         loss = path_loss(hops, moment.links) if hops else 1.0
         if flow in self._expectation.timed_flows:
             (rtt_ms,), (timed_loss,) = self._expectation.at(flow, np.array([sent_s]), rtt_ms / 2)
             loss = 1 - (1 - loss) * (1 - timed_loss)
-        self._probes[flow].append(_Probe(sent_s, _IN_FLIGHT, rtt_ms, loss, 1000 * queue_s))
+        self._probes[flow].append(_Probe(sent_s, _IN_FLIGHT, rtt_ms, loss))
         self.unsent += not was_sent and self._context.world.scenario.emulation.ip != "v6"
         deadline_s = sent_s + LOST_AFTER_S * was_sent
         if was_sent and not math.isnan(rtt_ms):
+            queue_s = self._most_queue_s(moment, flow, sent_s)
             # Users' own traffic may fill a buffer in each direction.
             deadline_s += rtt_ms / 1000 + max(2 * max(map(moment.buffer_s, hops)), queue_s)
         self.last_deadline_s = max(self.last_deadline_s, deadline_s)

@@ -7,8 +7,11 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from spacenet.common.rates import rate_decimals
 from spacenet.emulation.dataplane.state import Hop
+from spacenet.emulation.measure.load import Shortage
 from spacenet.emulation.measure.prediction import Moment
 from spacenet.emulation.measure.recording import Recorder
 from spacenet.emulation.measure.spool import Spool, SpoolFile, SpoolRecord
@@ -185,22 +188,26 @@ class TransferRun(abc.ABC):
             **(self.totals() if done_s else {}),
         }
 
-    def cpu_limit(self) -> str | None:
-        """Describe how a shortage of CPU spoilt the figures, or return None if it did not."""
+    def cpu_limit(self) -> Shortage | None:
+        """Return how a shortage of CPU spoilt the figures, or None if it did not."""
         if not self.seconds:
             return None
-        if shortage := self.own_cpu_limit():
+        load = self.context.load
+        start_s = self.seconds[0].start_s
+        end_s = self.seconds[len(self.seconds) - 1].start_s + 1
+        hops = {(int(a), int(b)) for a, b in self._used_hops}
+        if self.transfer.settings.protocol == "tcp":
+            hops |= {(b, a) for a, b in hops}
+        if shortage := load.shortage(start_s, end_s, hops):
             return shortage
-        span_s = self.seconds[0].start_s, self.seconds[len(self.seconds) - 1].start_s + 1
+        if evidence := self.own_cpu_limit():
+            return Shortage(start_s, evidence)
         # The median is used because every TCP transfer falls short while it gathers speed.
         shares = [second.mbps / second.predicted_mbps for second in self.seconds if second.predicted_mbps]
-        fell_short = bool(shares) and statistics.median(shares) < _SHORTFALL_SHARE
-        # TCP makes good a few drops, but they would count as UDP's loss.
-        if fell_short or self.transfer.settings.protocol == "udp":
-            hops = {(int(a), int(b)) for a, b in self._used_hops}
-            if dropped := self.context.load.drops(*span_s, hops):
-                return dropped
-        return self.context.load.saturation(*span_s) if fell_short else None
+        if not shares or (share := statistics.median(shares)) >= _SHORTFALL_SHARE:
+            return None
+        harm = f"it got {share:.0%} of the predicted rate"
+        return load.stalls_behind(harm, 1 - share, np.arange(start_s, end_s, 1 / _PREDICTIONS_A_SECOND))
 
     def _run(self) -> None:
         try:

@@ -13,6 +13,7 @@ from typing import Any
 
 from spacenet.emulation.addresses import hosts_file
 from spacenet.emulation.dataplane.local import LocalDataPlane
+from spacenet.emulation.dataplane.relay import RelayShaper
 from spacenet.emulation.dataplane.tunnels import Tunnels
 from spacenet.emulation.kernel.limits import MOST_SHELLS
 from spacenet.emulation.kernel.namespaces import PidNamespace, descriptor_file
@@ -130,11 +131,12 @@ class LocalMachine(Machine):
 
     def load(self) -> Load:
         cores = core_times()
+        shaper = self._dataplane.shaper
         return Load(
             time.monotonic(),
             tuple(core.softirq_s for core in cores),
-            self._dataplane.shaper.behind_s(),
-            sum(core.stolen_s for core in cores),
+            shaper.behind_s() if isinstance(shaper, RelayShaper) else None,
+            tuple(core.stolen_s for core in cores),
         )
 
     def close(self) -> None:

@@ -43,8 +43,8 @@ class WorkerPool(Machine):
         self._workers: list[WorkerHandle] = []
         self._holders: dict[int, WorkerHandle] = {}
         self._nodes: dict[int, Node] = {}
-        self._last_loads: list[Load] = []
-        self._behind_s = self._stolen_s = 0.0
+        self._relays_behind_s: list[float] = []
+        self._behind_s = 0.0
         with contextlib.ExitStack() as stack:
             stack.callback(self._hang_up)
             self._start_workers(halt)
@@ -108,14 +108,18 @@ class WorkerPool(Machine):
         return RoutingUsage(*map(sum, zip(*usages, strict=True)))
 
     def load(self) -> Load:
-        """Return the load, with each interval's CPU shortage taken from the worker that had the most."""
+        """Return the load of every core, with each interval's lateness taken from the latest relay in it."""
         loads = results(begin(handle.machine.load) for handle in self._workers)
-        intervals = list(zip(self._last_loads or loads, loads, strict=True))
-        self._behind_s += max(end.relay_behind_s - start.relay_behind_s for start, end in intervals)
-        self._stolen_s += max(end.stolen_s - start.stolen_s for start, end in intervals)
-        self._last_loads = loads
-        softirq_s = tuple(chain(*(load.core_softirq_s for load in loads)))
-        return Load(loads[0].clock_s, softirq_s, self._behind_s, self._stolen_s)
+        behind_s = [load.relay_behind_s for load in loads if load.relay_behind_s is not None]
+        intervals = zip(self._relays_behind_s or behind_s, behind_s, strict=True)
+        self._behind_s += max((end_s - start_s for start_s, end_s in intervals), default=0.0)
+        self._relays_behind_s = behind_s
+        return Load(
+            loads[0].clock_s,
+            tuple(chain(*(load.core_softirq_s for load in loads))),
+            self._behind_s if behind_s else None,
+            tuple(chain(*(load.core_stolen_s for load in loads))),
+        )
 
     def close(self) -> None:
         self._underlay.close()
