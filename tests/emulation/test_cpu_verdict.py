@@ -9,6 +9,7 @@ from spacenet.emulation.machines.interface import Load
 from spacenet.emulation.measure.blame import CpuVerdict
 from spacenet.emulation.measure.load import LoadLog, Shortage
 from spacenet.emulation.measure.spool import SpoolFile
+from spacenet.report.page.verdict import cautions
 from spacenet.results.measured import Probes
 
 HOP = (0, 1)
@@ -173,3 +174,9 @@ def test_a_limited_transfer_limits_the_run_which_still_warns_once():
     assert "limited early (and 1 other measurement): a; " in warning
     (warning,) = warnings_of(load_log([second(0.5, drops=2)] * 10), [30] * 50, 5, transfers)
     assert "the emulator dropped 20 packets and the relay was behind for 5.0 s" in warning
+
+
+def test_the_report_page_shows_the_warning_before_the_others():
+    (warning,) = warnings_of(load_log([second(drops=500)]))
+    summary = {"complete": True, "flows": [], "max_rate_mbps": 10, "warnings": ["a", "b", warning, "c"]}
+    assert cautions(SimpleNamespace(summary=summary))[0] == warning

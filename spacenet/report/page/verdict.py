@@ -21,6 +21,7 @@ from spacenet.scenario.schema import Flow
 
 _PLANNED = ["Flow", "Time with a path, %", "Planned round trip, ms", "Hops", "Bottleneck, Mbit/s"]
 _MEASURED = ["Median round trip, ms", "Off the plan, ms", "Probes lost", "Throughput, Mbit/s"]
+_CPU_WARNING = "This machine's CPU"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,9 @@ def cautions(run: Run) -> list[str]:
     messages = [] if run.summary["complete"] else [_incomplete(run)]
     if run.summary["flows"] and not any(flow["steps"]["ok"] for flow in run.summary["flows"]):
         messages.append("No flow has a path at any step.")
-    return [*messages, *_summary_cautions(run.summary)]
+    # The page folds away all but the first few cautions, and this one says not to trust the figures.
+    cpu_first = sorted(_summary_cautions(run.summary), key=lambda text: not text.startswith(_CPU_WARNING))
+    return [*messages, *cpu_first]
 
 
 def comparison_cautions(ranking: Ranking) -> list[str]:
