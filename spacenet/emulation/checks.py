@@ -7,11 +7,13 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from spacenet.emulation.routing import ROUTERS, router_class
+from spacenet.emulation.shaper_choice import wanted_shaper
 from spacenet.errors import HostError, missing_program
-from spacenet.scenario.experiment import Emulation
+from spacenet.scenario.experiment import CODEL_DISCIPLINES, Emulation
 from spacenet.scenario.schema import Scenario
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _PACKAGES = {"mnexec": "mininet", "ifconfig": "net-tools", "bash": "bash", "mount": "mount"}
-_SHAPER_CHECKS = {"netem": "netem", "relay": "TAP devices"}
+_RELAY_CHECKS = ("TAP devices",)
 _SETUP = "Add it to the kernel, or use the Vagrant VM."
 
 
@@ -70,7 +72,11 @@ def limit_checks() -> Iterator[Check]:
 
 
 def require_fit_host(scenario: Scenario, cluster: "Sequence[Site]" = ()) -> str:
-    """Check that this host, and every machine of the cluster, can run the scenario. Return the shaper."""
+    """Check that this host, and every machine of the cluster, can run the scenario. Return the shaper.
+
+    The run's size is not known yet, and may still rule netem out.
+    """
+    shaper = wanted_shaper(scenario)
     checks = {}
     for check in host_checks(scenario):
         _log.debug("%s: %s", check.name, check.lack or "ok")
@@ -78,11 +84,13 @@ def require_fit_host(scenario: Scenario, cluster: "Sequence[Site]" = ()) -> str:
             raise HostError(check.lack)
         checks[check.name] = check
     by_site = {site.name: {check.name: check for check in site.ask(all_checks)} for site in cluster}
-    shaper = _wanted_shaper(scenario)
+    netem_checks = ("netem", *_netem_qdiscs(scenario))
     if shaper == "auto":
-        shaper = "relay" if any(host["netem"].lack for host in (checks, *by_site.values())) else "netem"
-    needed = {name for name, check in checks.items() if check.needed} - set(_SHAPER_CHECKS.values())
-    needed |= {_SHAPER_CHECKS[shaper], *["VXLAN"] * (len(by_site) > 1)}
+        hosts = (checks, *by_site.values())
+        has_netem = all(name in host and not host[name].lack for host in hosts for name in netem_checks)
+        shaper = "netem" if has_netem else "relay"
+    needed = {name for name, check in checks.items() if check.needed} - {*netem_checks, *_RELAY_CHECKS}
+    needed |= {*(netem_checks if shaper == "netem" else _RELAY_CHECKS), *["VXLAN"] * (len(by_site) > 1)}
     for name, site_checks in by_site.items():
         if lacks := [check.lack for check in site_checks.values() if check.lack and check.name in needed]:
             raise HostError(f"On {name}: {lacks[0]}")
@@ -93,12 +101,9 @@ def all_checks() -> list[Check]:
     return list(host_checks())
 
 
-def _wanted_shaper(scenario: Scenario) -> str:
-    if not scenario.timed_terminals:
-        return scenario.emulation.shaper
-    if scenario.emulation.shaper == "netem":
-        raise scenario.error(("emulation", "shaper"), "netem cannot follow a terminal's timetable. Use auto")
-    return "relay"
+def _netem_qdiscs(scenario: Scenario | None) -> list[str]:
+    """Return the kernel's qdiscs that the scenario's queues need under netem, or that any might need."""
+    return [name for name in CODEL_DISCIPLINES if not scenario or scenario.emulation.queue_discipline == name]
 
 
 def _program_checks(scenario: Scenario | None) -> Iterator[Check]:
@@ -142,17 +147,7 @@ def _kernel_checks(scenario: Scenario | None) -> Iterator[Check]:
     if isolation.lack:
         return
     yield _tried("htb", trials.htb, "Links need sch_htb and cls_u32", _SETUP)
-    wanted = _wanted_shaper(scenario) if scenario else "auto"
-    netem = _tried(
-        "netem", trials.netem, "This kernel has no netem", "Set emulation.shaper to auto or relay."
-    )
-    yield netem._replace(needed=wanted == "netem")
-    tap = _tried("TAP devices", trials.tap, "The relay needs /dev/net/tun", "Try: sudo modprobe tun")
-    yield tap._replace(needed=wanted == "relay" or (wanted == "auto" and bool(netem.lack)))
-    if scenario is None or scenario.emulation.queue_discipline == "fq_codel":
-        fix = "Set emulation.queue_discipline to drop-tail or drop-front."
-        codel = _tried("fq_codel", trials.fq_codel, "This kernel has no fq_codel", fix)
-        yield codel._replace(needed=scenario is not None)
+    yield from _shaper_checks(scenario)
     if scenario is None:
         cause, fix = "The relay cannot run in real time", "Without netem, delays will jitter under load."
         yield _tried("real-time priority", features.try_real_time_priority, cause, fix)._replace(needed=False)
@@ -162,6 +157,24 @@ def _kernel_checks(scenario: Scenario | None) -> Iterator[Check]:
         lack = "This kernel has no IPv6. Boot it without ipv6.disable, or set emulation.ip to v4."
         yield Check("IPv6", None if features.has_ipv6() else lack, scenario is not None)
     yield from _congestion_checks(scenario)
+
+
+def _shaper_checks(scenario: Scenario | None) -> Iterator[Check]:
+    """Check what netem and the relay need. Only the needs of the one that would be used count as needed."""
+    from spacenet.emulation.dataplane import trials
+
+    wanted = wanted_shaper(scenario) if scenario else "auto"
+    fix = "Set emulation.shaper to auto or relay."
+    netem_checks = [_tried("netem", trials.netem, "This kernel has no netem", fix)]
+    for name in () if netem_checks[0].lack else _netem_qdiscs(scenario):
+        cause = f"Under netem, {name} must come from the kernel, which has none"
+        netem_checks.append(_tried(name, partial(trials.queue, name), cause, fix))
+    yield from (check._replace(needed=wanted == "netem") for check in netem_checks)
+    # With no scenario, the queues are taken to be the default ones, which need only netem itself.
+    lacks_netem = any(check.lack for check in (netem_checks if scenario else netem_checks[:1]))
+    uses_relay = wanted == "relay" or (wanted == "auto" and lacks_netem)
+    tap = _tried("TAP devices", trials.tap, "The relay needs /dev/net/tun", "Try: sudo modprobe tun")
+    yield tap._replace(needed=uses_relay)
 
 
 def _congestion_checks(scenario: Scenario | None) -> Iterator[Check]:

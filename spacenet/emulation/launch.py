@@ -9,14 +9,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from spacenet.common.arrays import Bools
 from spacenet.common.progress import Progress, no_progress
 from spacenet.emulation.checks import require_fit_host
 from spacenet.emulation.measure.transfers import check_measurements
-from spacenet.errors import RunError
+from spacenet.emulation.shaper_choice import MOST_NETEM_LINKS, live_link_count, slow_netem_warning
+from spacenet.errors import HostError, RunError
 from spacenet.planning.outcome import has_any_path, outage_warnings
 from spacenet.planning.timeline import Timeline, load_world, make_timeline
 from spacenet.results.folder import RunFolder
 from spacenet.results.writing import write_inputs, write_plan, write_summary, write_timeline
+from spacenet.scenario.experiment import CODEL_DISCIPLINES
 from spacenet.scenario.schema import Scenario
 
 if TYPE_CHECKING:
@@ -61,16 +64,23 @@ def launch(
     from spacenet.emulation.session import Session
     from spacenet.emulation.summary import EmulationSummary
 
-    hosting = Hosting(scenario, shaper, options.cluster)
     folder = RunFolder.claim(out, scenario.name)
     try:
-        timeline = _planned(scenario, timeline, folder, hosting, options)
+        # A run that `auto` moves to the relay for its size must not be refused for the memory of netem.
+        early_shaper = "relay" if scenario.emulation.shaper == "auto" else shaper
+        timeline = _planned(
+            scenario, timeline, folder, Hosting(scenario, early_shaper, options.cluster), options
+        )
         selection = select_nodes(timeline, options.progress)
+        _require_marking_queue(timeline, selection.live)
+        shaper, warnings = _shaper_for_size(shaper, timeline, selection.live, options)
+        hosting = Hosting(scenario, shaper, options.cluster)
         placed = hosting.place(timeline, selection)
         write_inputs(folder, timeline)
         write_timeline(folder, timeline)
         seed = run_seed(scenario, shaper)
         summary = EmulationSummary(folder, timeline, selection.live, shaper, options.command, seed)
+        summary.record["warnings"] += warnings
     finally:
         folder.release_if_unused()
     session = Session(timeline, selection, summary, Clock())
@@ -117,6 +127,39 @@ def _planned(
         write_summary(folder, {**write_plan(folder, timeline), "complete": False, "error": causes})
         raise RunError(f"{causes} With no path there is nothing to emulate. The plan is in {folder.path}")
     return timeline
+
+
+def _require_marking_queue(timeline: Timeline, live: Bools) -> None:
+    """Refuse `ecn: true` if only the terminals' queues could mark packets, and no terminal is live."""
+    world = timeline.world
+    settings = world.scenario.emulation
+    has_terminal = any(live[world.nodes.station(name)] for name in world.scenario.with_role("terminal"))
+    if settings.ecn and settings.queue_discipline not in CODEL_DISCIPLINES and not has_terminal:
+        problem = "only the terminals' queues mark packets, and no flow has a terminal. Add such a flow"
+        raise world.scenario.error(("emulation", "ecn"), problem)
+
+
+def _shaper_for_size(
+    shaper: str, timeline: Timeline, live: Bools, options: LaunchOptions
+) -> tuple[str, list[str]]:
+    """Return the shaper to use, now that the number of links is known, and any warning about it."""
+    if shaper != "netem" or (link_count := live_link_count(timeline, live)) <= MOST_NETEM_LINKS:
+        return shaper, []
+    scenario = timeline.world.scenario
+    if scenario.emulation.shaper == "netem":
+        # The run's warnings are shown only once it is ready, which is after the wait.
+        options.note(f"Making {link_count:,} links with netem, which is slow at this size")
+        return shaper, [slow_netem_warning(link_count)]
+    emulation = scenario.emulation.model_copy(update={"shaper": "relay"})
+    try:
+        return require_fit_host(
+            scenario.model_copy(update={"emulation": emulation}), options.cluster or ()
+        ), []
+    except HostError as error:
+        raise HostError(
+            f"With {link_count:,} links this run needs the relay, unless you set emulation.shaper=netem and "
+            f"wait for it. {error}"
+        ) from None
 
 
 @contextlib.contextmanager

@@ -55,6 +55,7 @@ class EmulationSummary:
             "worst_lag_ms": 0.0,
             "steps_done": 0,
             "cpu_limited": False,
+            "marked": 0,
             "live_satellites": len(numbers),
             "live": numbers.tolist(),
             "machines": [],
@@ -96,6 +97,7 @@ class EmulationSummary:
         parts = Teardown()
         if results:
             controller, measurements = results
+            self.record["emulation"]["marked"] = measurements.traffic.marked
             # These run from last to first, because the measurements are added to the flows' figures.
             parts.callback(measurements.add_to, self.record)
             parts.callback(self._add_controller_results, controller)

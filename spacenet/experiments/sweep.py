@@ -163,7 +163,9 @@ def _cell(scenario: Scenario, key: str, given: Any) -> Cell:
 def _digest(variants: Sequence[Variant], constellation: Constellation) -> str:
     digest = hashlib.sha256(f"{__version__} {omm_csv(constellation.elements)}".encode())
     for variant in variants:
-        digest.update(variant.scenario.model_dump_json(exclude={"constellation"}).encode())
+        # A plan does not depend on the emulator's seed, so repeats over that seed are the same run.
+        keys = variant.scenario.model_dump_json(exclude={"constellation": True, "emulation": {"seed"}})
+        digest.update(keys.encode())
         for path in input_files(variant.scenario):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:20]
@@ -177,5 +179,6 @@ def _check_distinct(points: Sequence[SweepPoint], varied: Sequence[str]) -> None
         if earlier is not point:
             raise InputError(
                 f"The points ({earlier.label}) and ({point.label}) are the same run. Remove one. "
-                "constellation.select.seed acts only with constellation.select.count."
+                "constellation.select.seed acts only with constellation.select.count, "
+                "and emulation.seed only in an emulation."
             )

@@ -16,6 +16,7 @@ from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
 from spacenet.scenario.access import IDEAL
 from spacenet.scenario.experiment import Ping
+from spacenet.scenario.schema import Scenario
 
 Tables = tuple[Timetable, Timetable]
 """These are a terminal's timetables for the downlink and the uplink."""
@@ -58,6 +59,30 @@ def round_trips_ms(
             at_s = at_s + onward_s
     is_lost = np.isinf(at_s) | np.isnan(one_way_ms)
     return np.where(is_lost, np.nan, 1000 * (at_s - sent_s)), np.where(is_lost, 1.0, 1 - survival)
+
+
+def _terminal_queue_notes(scenario: Scenario) -> Iterator[str]:
+    """Yield a note for each key of `emulation` that `access` overrides in the queues of terminals.
+
+    A terminal's link is usually the bottleneck, so such a key would seem to have no effect.
+    """
+    if not scenario.with_role("terminal"):
+        return
+    access, emulation = scenario.access, scenario.emulation
+    if emulation.queue_discipline != "drop-tail" and access.queue_discipline not in (
+        None,
+        emulation.queue_discipline,
+    ):
+        yield (
+            f"Terminals' queues are {access.queue_discipline}, not {emulation.queue_discipline}. "
+            "To change them, set access.queue_discipline"
+        )
+    if access.queue_s is not None and (emulation.queue_bytes or emulation.queue_packets):
+        key = "queue_bytes" if emulation.queue_bytes else "queue_packets"
+        yield (
+            f"Terminals' buffers hold {1000 * access.queue_s:g} ms. "
+            f"To size them by emulation.{key} too, set access.queue=null"
+        )
 
 
 class Expectation:
@@ -130,6 +155,7 @@ class Expectation:
             and world.segment.slotted.keys() - world.segment.replayed.keys()
         ):
             yield f"Terminals have the access profile {Path(access.profile).name}, with seed {access.seed}"
+        yield from _terminal_queue_notes(world.scenario)
         for node, link in world.segment.replayed.items() if world.segment else ():
             repeats = link.skipped_s + world.scenario.duration_s > link.period_s + 1
             yield (

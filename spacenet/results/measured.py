@@ -77,6 +77,8 @@ class LinkTraffic(Rows):
     dropped_random: Floats
     dropped_down: Floats
     dropped_emulator: Floats
+    marked: Floats
+    """The packets that were sent with ECN's mark of congestion, in place of being dropped."""
 
     @property
     def load(self) -> Floats:

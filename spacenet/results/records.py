@@ -66,6 +66,7 @@ class _EmulationFigures(BaseModel):
     skipped_steps: int | None = None
     steps_done: int | None = None
     drops: dict[str, int] | None = None
+    marked: int | None = None
     live: list[int] | None = None
 
 

@@ -44,9 +44,10 @@ COLUMNS = {
     "traffic.csv": (
         *("time_s", "from", "to", "mbps", "queue_ms", "dropped", "rate_mbps", "packets"),
         *("dropped_queue", "dropped_random", "dropped_down", "dropped_emulator"),
+        "marked",
     ),
 }
-_OPTIONAL = ("predicted_loss", "datagrams_lost", "jitter_ms", "retransmits")
+_OPTIONAL = ("predicted_loss", "datagrams_lost", "jitter_ms", "retransmits", "marked")
 """The folders of earlier releases lack these columns, which then read as empty."""
 
 Row = TypeVar("Row")

@@ -61,7 +61,7 @@ class MadeUpRun:
 
     def count(self, second, link, queue_ms=0, **drops):
         dropped = [drops.get(cause, 0) for cause in ("queue", "random", "down", "emulator")]
-        self.tables["traffic.csv"].append([second, *link, 1, queue_ms, sum(dropped[:3]), 10, 5, *dropped])
+        self.tables["traffic.csv"].append([second, *link, 1, queue_ms, sum(dropped[:3]), 10, 5, *dropped, 0])
         self.drops.update(drops)
 
     def transfer(self, *rates_mbps):

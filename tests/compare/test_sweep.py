@@ -128,6 +128,7 @@ def test_words_two_keys_and_a_users_link_model(lab):
         (["step=10", "step=20"], "swept twice"),
         (["step=30s,0.5min"], "the same run"),
         (["constellation.select.seed=1,2"], "seed acts only with"),
+        (["emulation.seed=1,2"], "emulation.seed only in an emulation"),
         (["start=+1fortnight"], "not a duration"),
     ],
 )

@@ -95,6 +95,12 @@ def least_error_ms(probes):
     return abs(min(excess_ms(probes)))
 
 
+def received_ce_packets(nstat_json):
+    """Return how many packets with ECN's mark of congestion a node has received, from `nstat -asjz`."""
+    counters = json.loads(nstat_json)["kernel"]
+    return counters["IpExtInCEPkts"] + counters.get("Ip6InCEPkts", 0)
+
+
 def eventually(condition, within_s=60):
     """Call `condition` until its result is true, and return that result."""
     deadline_s = time.monotonic() + within_s

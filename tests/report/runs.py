@@ -111,18 +111,17 @@ def add_load(folder):
     third transfer never runs.
     """
     add_measurements(folder)
-    traffic = [COLUMNS["traffic.csv"], (3, *route_of(folder, 0)[:2], 0.004, 0, 0, 100, 5, 0, 0, 0, 0)]
+    traffic = [COLUMNS["traffic.csv"], (3, *route_of(folder, 0)[:2], 0.004, 0, 0, 100, 5, 0, 0, 0, 0, 0)]
     for second in range(4):
         for hop, (a, b) in enumerate(pairwise(route_of(folder, 2))):
             mbps, queue_ms, queue_drops = (95, 10 + 10 * second, 5) if hop == 1 else (60, 0.1, 0)
             emulator_drops = 7 * (hop == 0 and second == 3)
-            traffic.append(
-                (11 + second, a, b, mbps, queue_ms, queue_drops, 100, 5000, queue_drops, 0, 0, emulator_drops)
-            )
-            traffic.append((11 + second, b, a, 0.5, 0, 0, 100, 2500, 0, 0, 0, 0))
-    traffic.append((21, *route_of(folder, 4)[:-3:-1], 0.028, 3, 2, 0.04, 3, 0, 2, 0, 0))
+            drops = (queue_drops, 0, 0, emulator_drops)
+            traffic.append((11 + second, a, b, mbps, queue_ms, queue_drops, 100, 5000, *drops, 0))
+            traffic.append((11 + second, b, a, 0.5, 0, 0, 100, 2500, 0, 0, 0, 0, 0))
+    traffic.append((21, *route_of(folder, 4)[:-3:-1], 0.028, 3, 2, 0.04, 3, 0, 2, 0, 0, 0))
     traffic.append(
-        (22, text_cell(FORMULA), route_of(folder, 4, SCENARIO["flows"][1])[1], 0, 900, 4, 0, 0, 0, 0, 4, 0)
+        (22, text_cell(FORMULA), route_of(folder, 4, SCENARIO["flows"][1])[1], 0, 900, 4, 0, 0, 0, 0, 4, 0, 0)
     )
     append_rows(folder / "traffic.csv", traffic)
     (folder / "iperf.csv").unlink()

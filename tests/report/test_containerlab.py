@@ -115,3 +115,11 @@ def test_links_have_the_scenario_s_mtu_and_buffer(tmp_path, queue, frames):
     assert len(netem_settings) == 2 * len(topology["links"])
     assert all(-0.01 < int(limit) - int(delay_us) / 800 - frames < 1.01 for delay_us, limit in netem_settings)
     assert "fq_codel" in notes[-1]
+
+
+def test_the_lab_follows_or_names_each_key_of_the_links(tmp_path):
+    emulation = {"queue_discipline": "codel", "ecn": True, "seed": 0, "serialisation": True}
+    files, notes = containerlab_files(Run(make_plan(tmp_path / "run", SCENARIO, emulation=emulation)), 0)
+    assert all("net.ipv4.tcp_ecn=1" in text for name, text in files.items() if name.endswith("setup.sh"))
+    assert all(word in " ".join(notes) for word in ("emulation.seed", "mark no packets", "has codel"))
+    assert "serialisation" not in " ".join(notes), "netem's rate adds it, as the scenario asks"

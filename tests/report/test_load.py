@@ -45,7 +45,7 @@ def cells(page, table):
 
 
 def queue_row(time_s, sender, receiver, queue_ms):
-    return time_s, sender, receiver, 50, queue_ms, 0, 100, 1, 0, 0, 0, 0
+    return time_s, sender, receiver, 50, queue_ms, 0, 100, 1, 0, 0, 0, 0, 0
 
 
 def test_read_run_gives_each_table_by_column(loaded):

@@ -51,6 +51,8 @@ class _OneWayPipe:
     queue_handle: int = _QUEUE_HANDLES[0]
     counted: dict[int, tc.Qdisc] = field(default_factory=dict)
     frames_not_sent: int = 0
+    marked: int = 0
+    """This counts the marks of the present queue alone, since a queue that replaces it starts from 0."""
 
 
 class NetemShaper:
@@ -61,9 +63,8 @@ class NetemShaper:
     def __init__(self, settings: LinkSettings) -> None:
         self._settings = settings
         fifo = "pfifo" if settings.queue.size_packets else "bfifo"
-        self._kind = {"drop-front": "pfifo_head_drop", "fq_codel": "fq_codel"}.get(
-            settings.queue.discipline, fifo
-        )
+        discipline = settings.queue.discipline
+        self._kind = {"drop-tail": fifo, "drop-front": "pfifo_head_drop"}.get(discipline, discipline)
         self.takes_gso_packets = self._kind == "bfifo"
         with contextlib.ExitStack() as stack:
             self._namespace = namespaces.new_network(silence_ipv6)
@@ -103,6 +104,7 @@ class NetemShaper:
         """Set the qdiscs of one direction, sending only the settings that have changed."""
         is_open = phase is Phase.UP
         messages = []
+        queue_handle = pipe.queue_handle
         netem = (direction.delay_us, 1.0 if phase is Phase.SILENT else direction.loss_share)
         if netem != pipe.netem:
             messages.append(tc.set_netem(pipe.netem_device, *netem, _LIMIT_FRAMES))
@@ -111,14 +113,17 @@ class NetemShaper:
             # A frame that no longer fits the burst would block the queue for good. A queue cannot be
             # trimmed, only emptied.
             if tbf[1] < pipe.tbf[1] or (tbf[2] < pipe.tbf[2] and self._is_overfull(pipe, direction)):
-                pipe.queue_handle = sum(_QUEUE_HANDLES) - pipe.queue_handle
-            queue = tc.set_queue(pipe.queue_device, tc.TBF_CLASS, pipe.queue_handle, self._kind, tbf[2])
-            messages += [tc.set_tbf(pipe.queue_device, *tbf), queue]
+                queue_handle = sum(_QUEUE_HANDLES) - queue_handle
+            messages += [tc.set_tbf(pipe.queue_device, *tbf), self._set_queue(pipe, queue_handle, tbf[2])]
+        is_new_queue = queue_handle != pipe.queue_handle
         with self._lock:
-            if is_open != pipe.is_open:
+            if is_open != pipe.is_open or (is_new_queue and self._settings.queue.ecn):
                 self._count_now(pipe, self.netlink, loses_frames_in_flight=phase is Phase.DOWN)
             if messages:
                 self.netlink.send(*messages)
+            if is_new_queue:
+                pipe.queue_handle = queue_handle
+                pipe.marked = 0
             pipe.is_open = is_open
             pipe.rate_mbps = direction.rate_mbps
             pipe.tbf = tbf
@@ -159,7 +164,7 @@ class NetemShaper:
         return [
             tc.set_netem(pipe.netem_device, *pipe.netem, _LIMIT_FRAMES, CREATE),
             tc.set_tbf(pipe.queue_device, *pipe.tbf, CREATE),
-            tc.set_queue(pipe.queue_device, tc.TBF_CLASS, pipe.queue_handle, self._kind, pipe.tbf[2]),
+            self._set_queue(pipe, pipe.queue_handle, pipe.tbf[2]),
             tc.add_ingress(entry),
             *(tc.add_redirect(entry, pipe.netem_device, match) for match in control),
             # A copy belongs to no socket, so TCP Small Queues cannot keep the buffer from filling.
@@ -168,6 +173,10 @@ class NetemShaper:
             tc.add_redirect(middle, pipe.netem_device),
             iproute.set_up(pipe.queue_device),
         ]
+
+    def _set_queue(self, pipe: _OneWayPipe, handle: int, limit: int) -> Message:
+        ecn = self._settings.queue.ecn
+        return tc.set_queue(pipe.queue_device, tc.TBF_CLASS, handle, self._kind, limit, ecn=ecn)
 
     def _tbf(self, pipe: _OneWayPipe, direction: Direction, is_limited: bool) -> tuple[float, int, int]:
         """Return the rate, the burst and the queue's limit that a direction's tbf should have."""
@@ -203,6 +212,10 @@ class NetemShaper:
             counts.dropped_down = netem.backlog_frames * (loses_frames_in_flight and queue.sent_packets > 0)
         else:
             counts.dropped_down = dropped
+        if self._settings.queue.ecn:
+            marked = tc.marked(*netlink.send(tc.get_queue(pipe.queue_device, tc.TBF_CLASS)))
+            counts.marked = (marked - pipe.marked) % 2**32
+            pipe.marked = marked
         pipe.counted = {pipe.queue_device: queue, pipe.netem_device: netem}
         pipe.frames_not_sent = not_sent
         if earlier := self._counts.get(pipe.hop):

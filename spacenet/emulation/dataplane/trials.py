@@ -32,9 +32,13 @@ def htb() -> None:
         end.netlink.send(*tc.add_htb(iproute.LOOPBACK, tc.protocol_matches([socket.IPPROTO_IGMP])))
 
 
-def fq_codel() -> None:
+def queue(kind: str) -> None:
     with _scratch_end() as end:
-        end.netlink.send(tc.set_queue(iproute.LOOPBACK, tc.ROOT, tc.TOP, "fq_codel", 10))
+        end.netlink.send(tc.set_queue(iproute.LOOPBACK, tc.ROOT, tc.TOP, kind, 10))
+
+
+def fq_codel() -> None:
+    queue("fq_codel")
 
 
 def netem() -> None:

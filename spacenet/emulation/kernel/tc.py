@@ -22,11 +22,14 @@ ROOT, TOP, DATA_CLASS, TBF_CLASS = 0xFFFFFFFF, 0x10000, 0x10010, 0x10001
 
 _NEWQDISC, _GETQDISC, _NEWCLASS, _NEWFILTER = 36, 38, 40, 44
 _GETCLASS = 42
-_KIND, _OPTIONS, _STATS = 1, 2, 3
+_KIND, _OPTIONS, _STATS, _XSTATS = 1, 2, 3, 4
 _INGRESS, _INGRESS_HANDLE = 0xFFFFFFF1, 0xFFFF0000
 _HTB_PARMS, _HTB_INIT, _HTB_RATE64, _HTB_CEIL64 = 1, 2, 6, 7
 _TBF_PARMS, _TBF_RATE64, _TBF_BURST = 1, 4, 6
-_FQ_CODEL_LIMIT, _FQ_CODEL_MEMORY_LIMIT = 2, 9
+_CODEL_LIMIT, _CODEL_ECN = 2, 4
+_FQ_CODEL_LIMIT, _FQ_CODEL_ECN, _FQ_CODEL_MEMORY_LIMIT = 2, 4, 9
+_ECN_MARK_OFFSETS = {text("codel"): 24, text("fq_codel"): 12}
+"""The field `ecn_mark` lies this many bytes into tc_codel_xstats and into tc_fq_codel_xstats."""
 _U32_CLASSID, _U32_SEL, _U32_ACT = 1, 5, 7
 _NETEM_RATE, _NETEM_RATE64, _NETEM_LATENCY64 = 6, 8, 10
 _ETHERNET, _ETH_P_IP, _ETH_P_IPV6, _ETH_P_ALL = 1, 0x0800, 0x86DD, 0x0003
@@ -92,6 +95,10 @@ def get_root_qdisc(index: int) -> Message:
     return Message("describe a qdisc", _GETQDISC, ECHO, struct.pack("BxxxiIII", 0, index, 0, ROOT, 0))
 
 
+def get_queue(index: int, parent: int) -> Message:
+    return Message("describe a queue", _GETQDISC, ECHO, struct.pack("BxxxiIII", 0, index, 0, parent, 0))
+
+
 def get_data_class(index: int) -> Message:
     return Message("describe a class", _GETCLASS, ECHO, struct.pack("BxxxiIII", 0, index, DATA_CLASS, 0, 0))
 
@@ -100,6 +107,12 @@ def sent(reply: bytes) -> tuple[int, int]:
     """Return the packets and bytes that a qdisc or a class has sent, from the kernel's description of it."""
     size, packets = struct.unpack_from("QI", dict(attributes(reply[20:]))[_STATS])
     return packets, size
+
+
+def marked(reply: bytes) -> int:
+    """Return how many packets a codel or an fq_codel has marked with ECN. The count wraps at 2**32."""
+    fields = dict(attributes(reply[20:]))
+    return int(struct.unpack_from("I", fields[_XSTATS], _ECN_MARK_OFFSETS[fields[_KIND]])[0])
 
 
 def qdisc_place(reply: bytes) -> tuple[int, int, int]:
@@ -159,14 +172,18 @@ def set_tbf(index: int, rate_mbps: float, burst_bytes: int, limit: int, flags: i
     return _message("set a tbf qdisc", _NEWQDISC, flags, (index, TOP, ROOT), "tbf", *options)
 
 
-def set_queue(index: int, parent: int, handle: int, kind: str, limit: int) -> Message:
+def set_queue(index: int, parent: int, handle: int, kind: str, limit: int, *, ecn: bool = False) -> Message:
     """Build the request that sets the queue under a class. A new handle gives a new, empty queue.
 
-    The limit of a bfifo is in bytes, and that of any other kind is in packets.
+    The limit of a bfifo is in bytes, and that of any other kind is in packets. With `ecn`, a codel or an
+    fq_codel marks packets in place of dropping them. Their other settings are the kernel's defaults.
     """
     options = u32(min(limit, _U32_MAX))
-    if kind == "fq_codel":
-        options = attribute(_FQ_CODEL_LIMIT, options) + attribute(_FQ_CODEL_MEMORY_LIMIT, u32(2**30))
+    if kind == "codel":
+        options = attribute(_CODEL_LIMIT, options) + attribute(_CODEL_ECN, u32(ecn))
+    elif kind == "fq_codel":
+        options = attribute(_FQ_CODEL_LIMIT, options) + attribute(_FQ_CODEL_ECN, u32(ecn))
+        options += attribute(_FQ_CODEL_MEMORY_LIMIT, u32(2**30))
     return _message(f"set a {kind} qdisc", _NEWQDISC, REPLACE, (index, handle, parent), kind, options)
 
 

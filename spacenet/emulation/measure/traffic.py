@@ -1,4 +1,4 @@
-"""Records what every link sent, held and dropped in each second, for traffic.csv and for `status`."""
+"""Records what every link sent, held, dropped and marked in each second, for traffic.csv and `status`."""
 
 import math
 from typing import Any
@@ -16,6 +16,8 @@ class TrafficLog:
     def __init__(self, context: Recorder) -> None:
         self._context = context
         self.drops = dict.fromkeys(("queue", "random", "down", "no_route", "emulator"), 0)
+        self.marked = 0
+        """This counts the marks of ECN so far. A packet that two queues mark counts twice."""
         self.latest: list[dict[str, Any]] = []
         """This holds the rows of the last second."""
         self._second = 0
@@ -46,6 +48,7 @@ class TrafficLog:
             rows.append(self._row(hop, counts, elapsed_s))
             for cause in LINK_DROP_CAUSES:
                 self.drops[cause] += getattr(counts, f"dropped_{cause}")
+            self.marked += counts.marked
             if counts.dropped_emulator:
                 context.load.add_drops(second, hop, counts.dropped_emulator)
         labels = context.world.nodes.labels
@@ -63,7 +66,16 @@ class TrafficLog:
         queue_ms = round(counts.backlog_bytes / (counts.rate_mbps * 125), 3)
         sent_mbps, rate_mbps = (round(rate, rate_decimals(rate, 3)) for rate in (mbps, counts.rate_mbps))
         # The column `dropped` leaves out the emulator's own drops, which are the last cause.
-        return [*hop, sent_mbps, queue_ms, sum(drops[:-1]), rate_mbps, counts.sent_packets, *drops]
+        return [
+            *hop,
+            sent_mbps,
+            queue_ms,
+            sum(drops[:-1]),
+            rate_mbps,
+            counts.sent_packets,
+            *drops,
+            counts.marked,
+        ]
 
 
 def _cell(number: float) -> str:

@@ -18,6 +18,7 @@ from spacenet.planning.network import Links, loss_shares
 from spacenet.planning.nodes import GATEWAY
 from spacenet.planning.timeline import Timeline, reroute
 from spacenet.results.reading import Run
+from spacenet.scenario.schema import Scenario
 
 _IMAGE = "quay.io/frrouting/frr:10.2.5"
 _DAEMONS = 'ospfd=yes\nvtysh_enable=yes\nzebra_options="-A 127.0.0.1"\nospfd_options="-A 127.0.0.1"\n'
@@ -63,13 +64,31 @@ def containerlab_files(run: Run, step: int) -> tuple[dict[str, str], list[str]]:
         f"{world.times_s[step]:g} s. In the folder, run: containerlab deploy",
         "This export follows containerlab's documented format. SpaceNet's tests do not deploy it.",
     ]
-    if settings.queue_discipline != "drop-tail":
-        notes.append(f"Its queues are drop-tail, where the scenario has {settings.queue_discipline}.")
+    notes += _link_notes(world.scenario)
     if world.segment and world.segment.slotted:
         notes.append(
             "A terminal's link has this step's rates, and none of its profile's or recording's delays."
         )
     return files, notes
+
+
+def _link_notes(scenario: Scenario) -> list[str]:
+    """Return a note for each setting of the links that the lab's netem does not follow."""
+    settings = scenario.emulation
+    notes = []
+    if not settings.serialisation:
+        notes.append("Its links add each packet's size over the rate, as under emulation.serialisation.")
+    if settings.seed is not None:
+        notes.append("Its random loss does not follow emulation.seed.")
+    if settings.ecn:
+        notes.append("Its TCP asks for ECN, but its queues mark no packets.")
+    if settings.queue_discipline != "drop-tail":
+        notes.append(f"Its queues are drop-tail, where the scenario has {settings.queue_discipline}.")
+    if scenario.with_role("terminal") and scenario.access.queue_discipline not in (None, "drop-tail"):
+        notes.append(
+            f"A terminal's queue is drop-tail, where `access` has {scenario.access.queue_discipline}."
+        )
+    return notes
 
 
 def _corridor(run: Run) -> Bools:
@@ -132,6 +151,8 @@ def _frr_config(spec: NodeSpec, devices: dict[str, int], links: Links) -> str:
 def _setup(spec: NodeSpec, devices: dict[str, int], links: Links, run: Run) -> str:
     """Return a node's setup.sh. As in an emulation, every device carries the node's one address."""
     sysctls = {**_SYSCTLS, "net.ipv4.ip_forward": int(spec.forwards)}
+    if run.world.scenario.emulation.ecn:
+        sysctls["net.ipv4.tcp_ecn"] = 1
     lines = ["#!/bin/sh", "set -e", *(f"sysctl -qw {name}={value}" for name, value in sysctls.items())]
     lines.append(f"ip address replace {spec.address}/32 dev lo")
     scenario = run.world.scenario
