@@ -129,7 +129,7 @@ def _record(scenario: Scenario, folder: Path, summaries: dict[str, Record], comm
         for cause in ("queue", "random")
     ):
         warnings.append(
-            "Full buffers or random loss dropped packets, and probes among them count as loss and outage. "
+            "Queues or random loss dropped packets, and probes among them count as loss and outage. "
             "To see the routing alone, set measure.iperf=null and no emulation.loss."
         )
     return {

@@ -49,13 +49,21 @@ class Timetable:
         The time leaves out the link's own delay. It is infinite for a packet that is held past the end of the
         table.
         """
-        ready_s = np.maximum(sent_s, self._open_s[self._span(sent_s)])
+        ready_s = self._ready_s(sent_s)
         opportunity = np.searchsorted(self.opportunities_s, ready_s)
         leaves_s = ready_s.copy()
         waits = opportunity < len(self.opportunities_s)
         leaves_s[waits] = self.opportunities_s[opportunity[waits]]
         span = self._span(ready_s)
         return leaves_s + self.delay_ms[span] / 1000, self.loss[span]
+
+    def rate_met_mbps(self, sent_s: Floats, own_rate_mbps: float) -> Floats:
+        """Return the rate at which each packet leaves an idle link, once any hold has ended."""
+        rate_mbps = self.rate_mbps[self._span(self._ready_s(sent_s))]
+        return np.where(rate_mbps > 0, rate_mbps, own_rate_mbps)
+
+    def _ready_s(self, sent_s: Floats) -> Floats:
+        return np.maximum(sent_s, self._open_s[self._span(sent_s)])
 
     def _span(self, time_s: Floats) -> Ints:
         return np.maximum(np.searchsorted(self.start_s, time_s, side="right") - 1, 0)

@@ -1,10 +1,10 @@
 """This module works out what a probe would see on an idle network, for the flows that have a terminal."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,14 @@ _WINDOW_S = 60.0
 _NOTABLE_SHARE = 0.01
 
 
+class Serialisation(NamedTuple):
+    """Holds what decides how long the links of a round trip take to send a probe."""
+
+    frame_bytes: int
+    rates_mbps: tuple[Sequence[float], Sequence[float]]
+    """These are the links' own rates in the order crossed, first by the request and then by the reply."""
+
+
 def terminal_flows(world: World) -> list[int]:
     terminals = world.segment.slotted if world.segment else {}
     return np.flatnonzero(np.isin(world.flows, list(terminals)).any(axis=1)).tolist() if terminals else []
@@ -41,7 +49,11 @@ def probe_times_s(world: World) -> Floats:
 
 
 def round_trips_ms(
-    sent_s: Floats, one_way_ms: Floats | float, source: Tables | None, destination: Tables | None
+    sent_s: Floats,
+    one_way_ms: Floats | float,
+    source: Tables | None,
+    destination: Tables | None,
+    serialisation: Serialisation | None = None,
 ) -> tuple[Floats, Floats]:
     """Return each probe's round-trip time, and its probability of being lost.
 
@@ -50,11 +62,19 @@ def round_trips_ms(
     at_s = sent_s
     survival = np.ones(len(sent_s))
     path_s = np.nan_to_num(one_way_ms) / 1000
-    for sender, receiver in ((source, destination), (destination, source)):
-        for tables, direction, onward_s in ((sender, UP, path_s), (receiver, DOWN, 0.0)):
+    frame_bytes, rates_by_leg_mbps = serialisation or (0, ([math.inf], [math.inf]))
+    frame_mbit = frame_bytes / 125_000
+    legs = ((source, destination), (destination, source))
+    for (sender, receiver), rates_mbps in zip(legs, rates_by_leg_mbps, strict=True):
+        # On a terminal's link, the timetable may have another rate than the link's own.
+        untimed_mbps = rates_mbps[bool(sender) : len(rates_mbps) - bool(receiver)]
+        between_s = path_s + sum(frame_mbit / rate_mbps for rate_mbps in untimed_mbps)
+        ends = ((sender, UP, rates_mbps[0], between_s), (receiver, DOWN, rates_mbps[-1], 0.0))
+        for tables, direction, own_rate_mbps, onward_s in ends:
             if tables:
+                sending_s = frame_mbit / tables[direction].rate_met_mbps(at_s, own_rate_mbps)
                 at_s, loss = tables[direction].crossing(at_s)
-                at_s = np.maximum.accumulate(at_s)
+                at_s = np.maximum.accumulate(at_s + sending_s)
                 survival = survival * (1 - loss)
             at_s = at_s + onward_s
     is_lost = np.isinf(at_s) | np.isnan(one_way_ms)
@@ -115,11 +135,17 @@ class Expectation:
             )
         return makers
 
-    def at(self, flow: int, sent_s: Floats, one_way_ms: Floats | float) -> tuple[Floats, Floats]:
+    def at(
+        self,
+        flow: int,
+        sent_s: Floats,
+        one_way_ms: Floats | float,
+        serialisation: Serialisation | None = None,
+    ) -> tuple[Floats, Floats]:
         """Return the round-trip times and probabilities of loss of probes that are sent in one window."""
         window = math.floor(sent_s[0] / _WINDOW_S)
         source, destination = (self._window(end, window) for end in self._world.flows[flow].tolist())
-        return round_trips_ms(sent_s, one_way_ms, source, destination)
+        return round_trips_ms(sent_s, one_way_ms, source, destination, serialisation)
 
     def probes_ms(self, flow: int) -> Floats:
         """Return the round-trip time of a flow's probe at each of `probe_times_s`, or NaN if it is lost."""

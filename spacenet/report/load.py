@@ -18,7 +18,7 @@ LOAD_CLASSES = (0.01, 0.25, 0.5, 0.9)
 """The maps colour a link by the highest of these shares of its rate that it uses. Less is idle."""
 LEAST_QUEUE_MS = 1.0
 """A queue shorter than this is only a packet or two in passing."""
-CAUSES = {"queue": "Buffer full", "random": "Random loss", "down": "Link down"}
+CAUSES = {"queue": "In a queue", "random": "Random loss", "down": "Link down"}
 """These are the causes of the drops that a link counts. A drop for want of a route belongs to a node."""
 
 

@@ -12,6 +12,8 @@ from spacenet.emulation.dataplane import trials
 from spacenet.emulation.machine_settings import run_seed
 from spacenet.emulation.shaper_choice import live_link_count
 from spacenet.links.queues import link_queue, terminal_queue
+from spacenet.links.timetable import Timetable
+from spacenet.planning.expected import Serialisation, round_trips_ms
 from spacenet.planning.timeline import make_timeline
 from tests.emulation.rig import ring
 from tests.planning.served import SERVED
@@ -86,6 +88,15 @@ def test_a_plan_says_when_the_profile_overrides_the_queue_of_its_terminals():
     scenario = spacenet.load_scenario(SERVED, {**keys, "access.queue": None, "access.queue_discipline": None})
     assert terminal_queue(scenario) == link_queue(scenario)
     assert "Terminals' " not in " ".join(spacenet.plan(scenario).summary["notes"])
+
+
+def test_a_terminal_sends_a_probe_at_its_timetables_rate_or_else_at_its_links_own():
+    # Each direction has the link's own rate, then a hold from 1 s to 2 s, then 0.5 Mbit/s.
+    table = Timetable(np.arange(3.0), np.array([np.nan, 0, 0.5]), np.zeros(3), np.zeros(3), np.empty(0))
+    # At 1 Mbit/s, 125 bytes take 1 ms. The terminal's link is the request's first and the reply's last.
+    serialisation = Serialisation(125, ([1, 0.1], [0.2, 2]))
+    rtts_ms, _ = round_trips_ms(np.array([0, 1.5, 3]), 10.0, (table, table), None, serialisation)
+    assert rtts_ms == pytest.approx([20 + 1 + 10 + 5 + 0.5, 500 + 20 + 2 + 10 + 5 + 2, 20 + 2 + 10 + 5 + 2])
 
 
 def test_a_run_with_no_seed_draws_a_new_one_that_can_be_given_back():

@@ -151,7 +151,7 @@ function lossSpecs() {
         ]
       : [];
   const network = [
-    dropSeries("queue", "buffer full", "series-0", "area"),
+    dropSeries("queue", "in a queue", "series-0", "area"),
     dropSeries("random", "random", "series-1", "thin"),
     dropSeries("down", "link down", "series-6", "dashed"),
   ];
