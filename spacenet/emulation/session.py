@@ -27,7 +27,7 @@ from spacenet.planning.timeline import Timeline
 from spacenet.results.journal import Journal
 from spacenet.results.logs import RunLogs
 
-_NODES_A_BATCH = 128
+_NODES_A_BATCH = 64
 """This many keep the cores busy, and are few enough for Ctrl-C to be heeded within a second."""
 _KEEP_LOGS_EVERY_S = 2.0
 

@@ -10,7 +10,7 @@ import spacenet
 from spacenet.emulation.dataplane.state import Phase
 from spacenet.emulation.routing.costs import CostUpdates
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS
-from spacenet.emulation.routing.startup import start_up_stages
+from spacenet.emulation.routing.islands import start_up_stages
 from spacenet.emulation.scheduler import LinkScheduler
 from spacenet.planning.corridor import corridor
 from spacenet.planning.timeline import make_timeline

@@ -23,6 +23,18 @@ def put_thread_first() -> None:
         os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
 
 
+@contextlib.contextmanager
+def thread_put_first() -> Iterator[None]:
+    """Raise the calling thread's priority for this block alone, as is right for a thread of the user's."""
+    thread = threading.get_native_id()
+    niceness = os.getpriority(os.PRIO_PROCESS, thread)
+    put_thread_first()
+    try:
+        yield
+    finally:
+        os.setpriority(os.PRIO_PROCESS, thread, niceness)
+
+
 def drop_thread_priority() -> None:
     """Undo `put_thread_first`, so that a program that this thread starts does not inherit the priority."""
     if os.getpriority(os.PRIO_PROCESS, thread := threading.get_native_id()) == _NICENESS:

@@ -1,21 +1,31 @@
-"""Runs OSPF with BIRD 2, which takes a new cost only by reading its whole configuration again."""
+"""Runs OSPF with BIRD 2, which takes a new cost only by reading its whole configuration again.
+
+BIRD floods each LSA in a packet of its own, unless several reach it together. If a large network simply came
+up, every router's LSA would cross every link alone, in millions of packets. So such a network is started in
+steps that make the LSAs travel together. `BirdRouter._join_routers` has the steps.
+"""
 
 import math
 import re
 import shutil
 import subprocess
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
+from scipy.cluster.hierarchy import DisjointSet
+
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.dataplane.state import Hop
+from spacenet.emulation.dataplane.state import Hop, Link, Phase
 from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.console import ConsoleReply, DaemonConsole
 from spacenet.emulation.routing.daemons import RoutingDaemons
 from spacenet.emulation.routing.frr.ospf import OSPF_COSTS, OSPF_TRAFFIC
+from spacenet.emulation.routing.islands import MOST_ROUTERS_AT_ONCE, find_islands, tree_first_stages
 from spacenet.emulation.routing.link_state import LinkStateRouter, Timers
+from spacenet.emulation.routing.waiter import Waiter
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.errors import missing_program
 
@@ -30,6 +40,14 @@ _DAEMON_MB, _LINK_STATE_MB, _ROUTE_MB = 1.0, 0.0005, 0.0005
 _FLOODING_S = 0.15
 """An LSA crosses a constellation within this time. Half way round the Earth takes 70 ms."""
 
+_HELD_TICK_S = 3600
+"""BIRD makes a new LSA only at a tick, so with this period it makes none until it reads a configuration."""
+_ANNOUNCING_TICK_S = 30
+"""While the first LSAs spread, a tick only serves to mend an LSA that was made too early."""
+_STARTING_HELLOS_A_S = 800
+"""While a large network starts, this many routers send their hellos in each second."""
+
+_ADVERTISED_LINK = re.compile(r"\trouter \S+ metric ")
 _LAST_LINE = re.compile(rb"^(\d)\d{3} .*\n", re.MULTILINE)
 _NEIGHBOUR = re.compile(r"\s(\w[\w-]*)/PtP\s+\S+\s+(\S+)")
 
@@ -43,20 +61,13 @@ def _tick_s(timers: Timers) -> int:
     return max(1, math.ceil(timers.spf_hold_ms / 1000))
 
 
-def _starting_timers(steady: Timers, routers: int) -> Timers:
-    """Return quicker timers for the background routers to use until the first routes are in.
+def _starting_retransmit_s(steady_s: int, routers: int) -> int:
+    """Return the background routers' retransmission interval for the start, which waits for one interval.
 
-    An adjacency waits for a hello, and its LSA for a tick, so the steady timers would slow the start. The
-    values were found by trial with 907 routers. The work of a round of flooding and SPF grows as the square
-    of the number of routers.
+    An interval must outlast a round of flooding, whose work grows as the square of the number of routers.
+    The scale was found by trial with 907 routers.
     """
-    scale = max(1.0, (routers / 909) ** 2)
-    return replace(
-        steady,
-        hello_s=min(steady.hello_s, round(3 * scale)),
-        retransmit_s=min(steady.retransmit_s, round(5 * scale)),
-        spf_hold_ms=min(steady.spf_hold_ms, round(4000 * scale)),
-    )
+    return min(steady_s, round(5 * max(1.0, (routers / 909) ** 2)))
 
 
 class BirdConsole(DaemonConsole):
@@ -94,7 +105,9 @@ class BirdRouter(LinkStateRouter):
         # would hold back the LSA of the handover.
         hello_s = context.world.scenario.emulation.hello_s
         super().__init__(context, daemons, lead_s=2 * hello_s + 2 + self.quiet_s)
-        self._background_timers = _starting_timers(self.background_timers, len(self._specs))
+        starts_in_steps = bool(self._background) or len(self._specs) > MOST_ROUTERS_AT_ONCE
+        self._starting_tick_s = _HELD_TICK_S if starts_in_steps else None
+        """While a large network starts, every router has this tick. At other times this is None."""
         self._network: NetworkState | None = None
         self._tick_due_s = math.inf
         self._tick_until_s = 0.0
@@ -142,14 +155,105 @@ class BirdRouter(LinkStateRouter):
             progress("Starting bird", done, len(nodes))
         self._daemons.reach("bird", nodes, progress)
 
-    def _first_converged(self) -> None:
-        if self._background:
-            self._background_timers = self.background_timers
-            for node, interfaces in self._interfaces.items():
-                for peer, interface in interfaces.items():
-                    interfaces[peer] = interface._replace(timers=self._timers_of((node, peer)))
-                self._write_config(node)
-            self._reload(self._specs)
+    def _join_routers(self, links: Sequence[Link], network: NetworkState, waiter: Waiter) -> None:
+        """Bring up the first links, and return once the routers have exchanged their LSAs.
+
+        A large network takes four steps:
+
+        1. The adjacencies form while no router ticks, so the routers have only their first, empty LSAs.
+        2. Each router ticks once and makes its full LSA, which can spread only within its island.
+        3. The links between the islands carry again, and retransmit each island's LSAs together.
+        4. The routers get their steady timers, and run SPF.
+        """
+        if self._starting_tick_s is None:
+            super()._join_routers(links, network, waiter)
+            return
+        clock = self.context.clock
+        # Each router made its first LSA as it started, and may make no other until its quiet time is over.
+        quiet_until_s = clock.monotonic_s() + self.quiet_s + _FLOODING_S
+        # LSAs travel alone within an island and together between islands, and this size balances the two.
+        islands = find_islands(links, math.isqrt(len(self._specs)))
+        self._form_adjacencies(tree_first_stages(links, islands), network, waiter)
+        waiter.until_time("Waiting to announce", quiet_until_s)
+        self._announce_within(islands, links, network, waiter)
+        self._await_all_lsas(islands, links, waiter)
+        self._set_starting_tick("Setting timers", None, waiter)
+        # A neighbour's steady dead interval applies only from its next hello, which must come before the run.
+        waiter.until_time("Computing routes", clock.monotonic_s() + self._timers.hello_s)
+
+    def _announce_within(
+        self, islands: DisjointSet, links: Sequence[Link], network: NetworkState, waiter: Waiter
+    ) -> None:
+        """Have every router make its full LSA, while the links between the islands lose all packets."""
+        clock = self.context.clock
+        borders = {link: network.links[link] for link in links if not islands.connected(*link)}
+        silent = {link: state._replace(phase=Phase.SILENT) for link, state in borders.items()}
+        # The silence only saves work, so it ends in any case before it could break an adjacency.
+        reopen_s = min(waiter.deadline_s, clock.monotonic_s() + self.background_timers.dead_s / 2)
+        self._set_links("Parting the islands", silent, waiter.progress)
+        brief_waiter = Waiter(clock, reopen_s, self._while_waiting, waiter.progress)
+        link_ends = Counter(islands[node] for link in links for node in link)
+        with self._daemons.watched_by(brief_waiter):
+            self._set_starting_tick("Announcing links", _ANNOUNCING_TICK_S, brief_waiter)
+            brief_waiter.until_each(
+                "Flooding the islands", list(link_ends), lambda root: self._knows(root, link_ends[root])
+            )
+        self._set_links("Joining the islands", borders, waiter.progress)
+
+    def _await_all_lsas(self, islands: DisjointSet, links: Sequence[Link], waiter: Waiter) -> None:
+        """Wait until a router of each island has heard of every link that it can reach."""
+        joined = DisjointSet(islands)
+        for link in links:
+            joined.merge(*link)
+        link_ends = Counter(joined[node] for link in links for node in link)
+        roots = sorted({islands[node] for node in islands})
+        if behind := waiter.until_each(
+            "Flooding the network", roots, lambda root: self._knows(root, link_ends[joined[root]])
+        ):
+            raise self._not_converged("{} has not yet heard of every link", behind[:1])
+
+    def _knows(self, node: int, link_ends: int) -> bool:
+        """Return whether the LSAs that a router holds advertise at least this many ends of links."""
+        commands = (f"show ospf topology all ospf{version}" for version in self._specs[node].addresses)
+        replies = (self._daemons.ask(node, "bird", command) for command in commands)
+        return all(len(_ADVERTISED_LINK.findall(reply)) >= link_ends for reply in replies)
+
+    def _set_starting_tick(self, stage: str, tick_s: int | None, waiter: Waiter) -> None:
+        """Give every router this tick, or with None all its steady timers. Each router then ticks at once."""
+        self._starting_tick_s = tick_s
+        for done, (node, interfaces) in enumerate(self._interfaces.items()):
+            waiter.progress(stage, done, len(self._interfaces))
+            for peer, interface in interfaces.items():
+                interfaces[peer] = interface._replace(timers=self._timers_of((node, peer)))
+            self._write_config(node)
+        # Neighbours ignore each other's hellos while their timers differ, so the quick routers go together.
+        nodes = sorted(self._specs, key=self._background.__contains__)
+        for done, node in enumerate(nodes):
+            waiter.progress(stage, done, len(nodes))
+            self._reload([node])
+        # A router that is still silent at the deadline is reported by the next wait that depends on it.
+        waiter.until_each(stage, nodes, lambda node: not self._daemons.unanswered(node, "bird"))
+
+    def _timers_of(self, nodes: Iterable[int]) -> Timers:
+        """Return the steady timers, or while a large network starts, quick hellos and a long dead interval.
+
+        BIRD keeps for good some effects of the retransmission interval with which an adjacency formed. So
+        the routers in the foreground have the scenario's interval from the first.
+        """
+        steady = super()._timers_of(nodes)
+        if self._starting_tick_s is None:
+            return steady
+        routers = len(self._specs)
+        is_foreground = steady is self._timers
+        return replace(
+            steady,
+            hello_s=math.ceil(routers / _STARTING_HELLOS_A_S),
+            dead_s=max(steady.dead_s, self.background_timers.dead_s),
+            retransmit_s=(
+                steady.retransmit_s if is_foreground else _starting_retransmit_s(steady.retransmit_s, routers)
+            ),
+            spf_hold_ms=1000 * self._starting_tick_s,
+        )
 
     def _configure(self, changed: Sequence[Hop], new: Collection[Hop], network: NetworkState) -> None:
         nodes = dict.fromkeys(node for node, _ in changed)

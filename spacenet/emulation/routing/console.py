@@ -9,6 +9,8 @@ from spacenet.emulation.nodes.interface import Node
 
 _TIMEOUT_S = 100.0
 """A background router of a large network can be kept from the CPU for tens of seconds."""
+_RECEIVE_S = 0.25
+"""A wait for a reply is made of waits this long, so that the caller can do other things in between."""
 
 
 class CommandRefusal(Exception):
@@ -71,8 +73,11 @@ class DaemonConsole(abc.ABC):
         data = b"".join(command.encode() + self.end_of_command for command in commands)
         self._stream.send(data)
 
-    def collect(self, *, wait: bool) -> str:
-        """Take the replies that have come, or with `wait` all that are due, and return the last text."""
+    def collect(self, *, wait: bool, meanwhile: Callable[[], None] = lambda: None) -> str:
+        """Take the replies that have come, or with `wait` all that are due, and return the last text.
+
+        `meanwhile` is called several times a second while the daemon is silent. It may raise an error.
+        """
         text = ""
         while self._unanswered:
             if reply := self._first_reply(self._received):
@@ -84,23 +89,28 @@ class DaemonConsole(abc.ABC):
                 if command.on_success and not reply.is_refusal:
                     command.on_success()
                 continue
-            data = self._stream.receive(_TIMEOUT_S if wait else 0)
+            data = self._wait_for_data(meanwhile) if wait else self._stream.receive(0)
             if data is None:
-                if wait:
-                    raise TimeoutError(f"no reply in {_TIMEOUT_S:g} s")
                 break
             if not data:
                 raise ConnectionResetError("the daemon closed its socket")
             self._received += data
         return text
 
-    def ask(self, command: str) -> str:
-        """Send a command, and wait for its reply."""
+    def ask(self, command: str, meanwhile: Callable[[], None]) -> str:
+        """Send a command, and wait for its reply. `collect` explains `meanwhile`."""
         self.send([command])
-        return self.collect(wait=True)
+        return self.collect(wait=True, meanwhile=meanwhile)
 
     def close(self) -> None:
         self._stream.close()
+
+    def _wait_for_data(self, meanwhile: Callable[[], None]) -> bytes:
+        for _ in range(round(_TIMEOUT_S / _RECEIVE_S)):
+            if (data := self._stream.receive(_RECEIVE_S)) is not None:
+                return data
+            meanwhile()
+        raise TimeoutError(f"no reply in {_TIMEOUT_S:g} s")
 
     def _expect_greeting(self) -> None:
         """Note that the daemon speaks first, so that its greeting is not taken for a command's reply."""

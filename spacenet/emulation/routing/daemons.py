@@ -7,8 +7,8 @@ from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.nodes.spec import Priority
 from spacenet.emulation.routing.console import CommandRefusal, DaemonConsole
-from spacenet.emulation.routing.startup import Waiter
 from spacenet.emulation.routing.supervisor import DaemonSupervisor
+from spacenet.emulation.routing.waiter import Waiter
 
 _BOOST_S = 1.5
 """A boost lasts long enough for a daemon on a loaded machine to see a carrier change and act on it."""
@@ -28,6 +28,7 @@ class RoutingDaemons(DaemonSupervisor):
         self._specs = context.selection.specs
         self._consoles: dict[tuple[int, str], DaemonConsole] = {}
         self._boosted_until_s: dict[int, float] = {}
+        self._while_asking: Callable[[], None] = lambda: None
 
     def wait_for_each(
         self, stage: str, name: str, nodes: Sequence[int], is_up: Callable[[int], bool], progress: Progress
@@ -38,19 +39,28 @@ class RoutingDaemons(DaemonSupervisor):
             raise self.failure(stuck[0], name, "did not start.")
 
     def reach(self, name: str, nodes: Sequence[int], progress: Progress) -> None:
-        """Open this speaker's console on these nodes, as soon as the speaker listens."""
+        """Open this speaker's console on these nodes, as soon as the speaker listens and answers."""
 
         def connect(node: int) -> bool:
             with self._talking_to(node, name):
                 try:
-                    console = self._open_console(node, name)
+                    self._consoles[node, name] = self._open_console(node, name)
                 except (FileNotFoundError, ConnectionRefusedError):
                     return False
-                console.collect(wait=True)
-                self._consoles[node, name] = console
             return True
 
-        self.wait_for_each(f"Reaching {name}", name, nodes, connect, progress)
+        stage = f"Reaching {name}"
+        self.wait_for_each(stage, name, nodes, connect, progress)
+        self.wait_for_each(stage, name, nodes, lambda node: not self.unanswered(node, name), progress)
+
+    @contextlib.contextmanager
+    def watched_by(self, waiter: Waiter) -> Iterator[None]:
+        """Let the waiter keep its watch while `ask` waits. In this block, only its polls may call `ask`."""
+        before, self._while_asking = self._while_asking, waiter.keep_watch
+        try:
+            yield
+        finally:
+            self._while_asking = before
 
     def forget(self, node: int) -> None:
         super().forget(node)
@@ -99,7 +109,7 @@ class RoutingDaemons(DaemonSupervisor):
     def ask(self, node: int, name: str, command: str) -> str:
         """Return a daemon's reply to a command. Any thread may ask, since each call opens a new console."""
         with self._talking_to(node, name), contextlib.closing(self._open_console(node, name)) as console:
-            return console.ask(command)
+            return console.ask(command, self._while_asking)
 
     def check(self) -> None:
         """End the boosts that have run out, and raise RunError if a daemon has died or refused a command."""

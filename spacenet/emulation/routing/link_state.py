@@ -12,10 +12,12 @@ from scipy.cluster.hierarchy import DisjointSet
 from spacenet.common.progress import Progress, no_progress
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import Hop, Link, Phase
+from spacenet.emulation.kernel.priority import thread_put_first
 from spacenet.emulation.routing.costs import CostRange, CostUpdates
 from spacenet.emulation.routing.daemons import RoutingDaemons
+from spacenet.emulation.routing.islands import start_up_stages
 from spacenet.emulation.routing.router import Router
-from spacenet.emulation.routing.startup import Waiter, start_up_stages
+from spacenet.emulation.routing.waiter import Waiter
 from spacenet.emulation.scheduler import NetworkState
 from spacenet.errors import RunError
 
@@ -81,7 +83,6 @@ class LinkStateRouter(Router):
             round(1000 * settings.spf_delay_s),
             round(1000 * settings.spf_hold_s),
         )
-        self._background_timers = self.background_timers
         spf_s = settings.spf_delay_s + settings.spf_hold_s
         slow_s = 3 * (settings.hello_s - 1) + 2 * math.floor(spf_s)
         self._within_s = settings.converge_within_s or 60.0 + len(self._specs) / 2 + slow_s
@@ -112,8 +113,9 @@ class LinkStateRouter(Router):
         The device may exist for a moment longer. If the link comes back, `_configure` gets it as new.
         """
 
-    def _first_converged(self) -> None:
-        """Let a subclass act once, after the first convergence and before the routers are left to settle."""
+    def _join_routers(self, links: Sequence[Link], network: NetworkState, waiter: Waiter) -> None:
+        """Bring up the first links, and return once their adjacencies are full."""
+        self._form_adjacencies(start_up_stages(links), network, waiter)
 
     def start(self, network: NetworkState, progress: Progress) -> None:
         clock = self.context.clock
@@ -126,26 +128,12 @@ class LinkStateRouter(Router):
         # routers miss their hellos.
         self._set_priorities(self._specs.keys())
         waiter = Waiter(clock, clock.monotonic_s() + self._within_s, self._while_waiting, progress)
-        stages = start_up_stages(sorted(_with_carrier(network)))
-        for number, links in enumerate(stages, 1):
-            self._record_carriers(self._with_carrier.union(links))
-            self.context.dataplane.apply({link: network.links[link] for link in links})
-            self._carriers_gained(links)
-            name = "Forming adjacencies" + (f", {number} of {len(stages)}" if len(stages) > 1 else "")
-            if stuck := waiter.until_each(name, links, self._is_adjacent):
-                raise self._not_converged("{} and {} are not yet adjacent", stuck[0])
-        if lost := waiter.until_each("Filling routes", self._needed_routes(network), self._has_route):
-            raise self._not_converged("{} has no route to {}", lost[0])
-        paths = [path for path in network.paths if path]
-        astray = waiter.until_each("Checking paths", paths, lambda path: self.follows_plan(network, path))
-        if astray:
-            raise self._not_converged("traffic from {} to {} is off its path", (astray[0][0], astray[0][-1]))
-        self._first_converged()
-        # Without this wait, the announcements of the start would hold back those of an early handover.
-        quiet = Waiter(clock, math.inf, self._while_waiting, progress)
-        quiet.until_each(
-            "Settling", [clock.monotonic_s() + self.quiet_s], lambda due_s: clock.monotonic_s() >= due_s
-        )
+        # Hundreds of busy daemons would otherwise keep this thread from the CPU, and from heeding Ctrl-C.
+        with thread_put_first(), self._daemons.watched_by(waiter):
+            self._join_routers(sorted(_with_carrier(network)), network, waiter)
+            self._await_routes(network, waiter)
+            # Without this wait, the announcements of the start would hold back those of an early handover.
+            waiter.until_time("Settling", clock.monotonic_s() + self.quiet_s)
 
     def apply(self, network: NetworkState) -> None:
         self._forget_removed_links(network)
@@ -176,6 +164,38 @@ class LinkStateRouter(Router):
 
     def close(self) -> None:
         self._daemons.close()
+
+    def _form_adjacencies(
+        self, stages: Sequence[Sequence[Link]], network: NetworkState, waiter: Waiter
+    ) -> None:
+        """Bring up each stage's links in turn, and wait until both ends of each link are adjacent."""
+        adjacent: set[Hop] = set()
+
+        def is_adjacent(hop: Hop) -> bool:
+            # One answer covers all the links of a node.
+            if hop not in adjacent:
+                states = self.neighbours(hop[0])
+                adjacent.update((hop[0], peer) for peer, state in states.items() if state == self.adjacent)
+            return hop in adjacent
+
+        for number, links in enumerate(stages, 1):
+            of_stages = f", {number} of {len(stages)}" if len(stages) > 1 else ""
+            self._record_carriers(self._with_carrier.union(links))
+            states = {link: network.links[link] for link in links}
+            self._set_links(f"Bringing links up{of_stages}", states, waiter.progress)
+            self._carriers_gained(links)
+            hops = [hop for link in links for hop in (link, link[::-1])]
+            if stuck := waiter.until_each(f"Forming adjacencies{of_stages}", hops, is_adjacent):
+                raise self._not_converged("{} and {} are not yet adjacent", stuck[0])
+
+    def _await_routes(self, network: NetworkState, waiter: Waiter) -> None:
+        """Wait until every route is installed, and each flow's packets would take the planned path."""
+        if lost := waiter.until_each("Filling routes", self._needed_routes(network), self._has_route):
+            raise self._not_converged("{} has no route to {}", lost[0])
+        paths = [path for path in network.paths if path]
+        astray = waiter.until_each("Checking paths", paths, lambda path: self.follows_plan(network, path))
+        if astray:
+            raise self._not_converged("traffic from {} to {} is off its path", (astray[0][0], astray[0][-1]))
 
     def _set_priorities(self, nodes: Set[int]) -> None:
         if self._background:
@@ -215,7 +235,7 @@ class LinkStateRouter(Router):
 
     def _timers_of(self, nodes: Iterable[int]) -> Timers:
         """Return the slow timers if any of these nodes is in the background, or else the scenario's."""
-        return self._timers if self._background.isdisjoint(nodes) else self._background_timers
+        return self._timers if self._background.isdisjoint(nodes) else self.background_timers
 
     def _config(self, template: str, node: int, **more: Any) -> str:
         """Return a node's configuration. Only an `advertised` node needs to announce its own address."""
@@ -241,9 +261,6 @@ class LinkStateRouter(Router):
         self.run_timers()
         self.check()
 
-    def _is_adjacent(self, link: Link) -> bool:
-        return self.neighbours(link[0]).get(link[1]) == self.adjacent
-
     def _has_route(self, pair: tuple[int, int]) -> bool:
         versions = self._specs[pair[1]].addresses
         return all(self.context.dataplane.next_hop(*pair, version) is not None for version in versions)
@@ -260,7 +277,7 @@ class LinkStateRouter(Router):
             if node != destination and joined.connected(node, destination)
         ]
 
-    def _not_converged(self, symptom: str, nodes: tuple[int, int]) -> RunError:
+    def _not_converged(self, symptom: str, nodes: Sequence[int]) -> RunError:
         names = [self._specs[node].host_name for node in nodes]
         daemon = self._daemons.speakers[0]
         return RunError(

@@ -14,12 +14,13 @@ from spacenet.common.progress import Progress
 from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.context import RunContext
 from spacenet.emulation.dataplane.state import ControlTraffic, Phase
+from spacenet.emulation.kernel.priority import thread_put_first
 from spacenet.emulation.nodes.interface import Process
 from spacenet.emulation.nodes.spec import Program
 from spacenet.emulation.routing.link_feed import FOLDER, Entry, NoRouter
 from spacenet.emulation.routing.router import forwarding_path
-from spacenet.emulation.routing.startup import Waiter
 from spacenet.emulation.routing.supervisor import DaemonSupervisor
+from spacenet.emulation.routing.waiter import Waiter
 from spacenet.emulation.scheduler import NetworkState, path_links
 from spacenet.errors import choices
 from spacenet.planning.own_routing import RoutingCode, load_routing
@@ -119,13 +120,18 @@ class OwnDaemonRouter(NoRouter):
         for done, node in enumerate(self._specs, 1):
             self._start_daemon(node, first_links.get(node, []))
             progress("Starting daemons", done, len(self._specs))
-        self.context.dataplane.apply(network.links)
-        self._queue_hook_commands(first_links)
+        self._set_links("Bringing links up", network.links, progress)
+        for done, (node, links) in enumerate(first_links.items()):
+            progress("Starting hooks", done, len(first_links))
+            self._queue_hook_commands({node: links})
         within_s = settings.converge_within_s or 60.0 + len(self._specs) / 2
         waiter = Waiter(clock, clock.monotonic_s() + within_s, self.check, progress)
-        waiter.until_each("Running hooks", list(self._specs), lambda node: node not in self._commands)
         flows = [(path[0], path[-1]) for path in network.paths if path]
-        if lost := waiter.until_each("Waiting for routes", flows, partial(self._delivers, network)):
+        # Many busy daemons would otherwise keep this thread from the CPU, and from heeding Ctrl-C.
+        with thread_put_first():
+            waiter.until_each("Running hooks", list(self._specs), lambda node: node not in self._commands)
+            lost = waiter.until_each("Waiting for routes", flows, partial(self._delivers, network))
+        if lost:
             source, destination = (self._specs[node].host_name for node in lost[0])
             raise self._supervisor.failure(
                 lost[0][0],

@@ -14,8 +14,8 @@ from spacenet.emulation.dataplane.state import ControlTraffic, Link, LinkState
 from spacenet.emulation.scheduler import NetworkState, Path, path_links
 from spacenet.errors import InputError, RunError
 
-_LINKS_A_BATCH = 200
-"""Links are made in batches this small, so that Ctrl-C is heeded within a second or two."""
+_LINKS_A_BATCH = 64
+"""The start sets links in batches this small, so that Ctrl-C is heeded within a second."""
 _ROUTE_MB = 0.0005
 """One route takes this much of the kernel's memory."""
 
@@ -77,9 +77,13 @@ class Router(abc.ABC):
 
     def make_links(self, links: Mapping[Link, LinkState], progress: Progress) -> None:
         """Create these links in batches, and report progress between the batches."""
+        self._set_links("Making links", links, progress)
+
+    def _set_links(self, stage: str, links: Mapping[Link, LinkState], progress: Progress) -> None:
+        """Put these links into their states in batches, and report progress between the batches."""
         pending = iter(links.items())
         for done in range(0, len(links), _LINKS_A_BATCH):
-            progress("Making links", done, len(links))
+            progress(stage, done, len(links))
             self.context.dataplane.apply(dict(islice(pending, _LINKS_A_BATCH)))
 
     @abc.abstractmethod
