@@ -8,7 +8,6 @@ from tests.support import ROOT
 EMULATION = ROOT / "spacenet" / "emulation"
 SOURCES = {str(path.relative_to(EMULATION)): path.read_text("utf-8") for path in EMULATION.rglob("*.py")}
 SCRIPTS = (
-    "dataplane/relay_process.py",
     "machines/workers/remote_program.py",
     "measure/prober_process.py",
     "measure/udp_process.py",

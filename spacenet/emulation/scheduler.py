@@ -216,9 +216,7 @@ class LinkScheduler:
         buffers = queue.buffer_bytes(rate_mbps).astype(np.int64)
         if len(rows := np.flatnonzero(self._is_terminal[links.ends[:, 1]])):
             buffers[rows] = terminal_queue(self._world.scenario).buffer_bytes(rate_mbps[rows])
-        # Random loss drops a whole frame. So that a loss is of one packet, no node may send GSO packets.
-        segments = np.ones_like(buffers) if loss_share.any() else queue.gso_segments(buffers)
-        columns = (rate_mbps, loss_share, buffers, segments)
+        columns = (rate_mbps, loss_share, buffers, queue.gso_segments(buffers))
         out, back = (
             map(Direction, delay_us.tolist(), *(column[:, sender].tolist() for column in columns))
             for sender in (0, 1)

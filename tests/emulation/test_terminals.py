@@ -2,15 +2,11 @@
 
 import subprocess
 import sys
-import time
-from itertools import count
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import spacenet
-from spacenet.emulation.dataplane import relay_process as relay
 from spacenet.results.round_trips import w1_ms
 from tests.emulation.rig import emulated
 from tests.emulation.timing import timing
@@ -141,23 +137,3 @@ def test_traffic_lands_at_another_gateway_when_one_fails(tmp_path):
 def test_netem_is_refused_for_a_timed_terminal(tmp_path):
     with pytest.raises(spacenet.InputError, match="netem cannot follow"):
         emulated(served({"emulation.shaper": "netem"}), tmp_path)
-
-
-def test_a_new_link_takes_over_the_queue_and_puts_stragglers_first():
-    now_s = time.monotonic()
-    beam = relay._Beam()
-    beam.extend([now_s, now_s + 10], [0.0, 8.0], [0.0, 0.0], [0.0, 0.0], [])
-    stub = SimpleNamespace(flying=[], order=count(), drops_front=0, buffer_packets=0)
-    old, new = (relay._TimedTransmitter(stub, [0.0] * relay.ROW, end, beam, 1, 0, 0) for end in (1, 2))
-    for opened, link in enumerate((old, new)):
-        link.row[relay.BUFFER_BYTES], link.row[relay.ADMITS] = 1e6, relay.EVERYTHING
-        link.adapt(now_s + opened)
-    for link, number in ((old, 0), (new, 2), (old, 1), (new, 3)):
-        link.offer(bytes(10) + bytes([2 * link.far_end] * 6) + bytes([number] * 994), now_s + 2)
-    new.adapt(now_s + 11)
-    sent = [(due_s - now_s, link, frame) for due_s, _, link, frame in sorted(stub.flying) if frame]
-    assert [(link, frame[10], frame[-1]) for _, link, frame in sent] == [
-        (new, 4, number) for number in range(4)
-    ]
-    assert [due_s for due_s, *_ in sent] == pytest.approx([10, 10.001, 10.002, 10.003], abs=1e-6)
-    assert old.row[relay.BACKLOG_BYTES] == new.row[relay.BACKLOG_BYTES] == 0

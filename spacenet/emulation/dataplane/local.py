@@ -10,7 +10,7 @@ from spacenet.emulation.dataplane.interface import DataPlane, NextHops
 from spacenet.emulation.dataplane.medium import Shaper
 from spacenet.emulation.dataplane.netem import NetemShaper
 from spacenet.emulation.dataplane.networks import Networks
-from spacenet.emulation.dataplane.relay import RelayShaper
+from spacenet.emulation.dataplane.relay.shaper import RelayShaper
 from spacenet.emulation.dataplane.routes import read_next_hops, write_routes
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import Changes, Spans

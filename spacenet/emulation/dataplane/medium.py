@@ -48,8 +48,8 @@ class Shaper(Protocol):
 
     takes_gso_packets: bool
     """This is false if the shaper's buffers would count a GSO packet of many TCP segments as one packet."""
-    has_discipline: bool
-    """This is false if the shaper cannot queue as the settings ask, so a qdisc on the node's device must."""
+    splits_gso_packets: bool
+    """This is true if random loss strikes each segment of a GSO packet on its own."""
 
     def connect(self, a: End, b: End) -> Medium:
         """Create both devices, down and with no carrier."""

@@ -58,7 +58,7 @@ class _OneWayPipe:
 class NetemShaper:
     """Holds the namespace in which the links are joined, and counts what their qdiscs do."""
 
-    has_discipline = True
+    splits_gso_packets = False
 
     def __init__(self, settings: LinkSettings) -> None:
         self._settings = settings

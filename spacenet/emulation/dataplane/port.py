@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from spacenet.emulation.addresses import multicast_mac
 from spacenet.emulation.dataplane.counters import HopCounts
-from spacenet.emulation.dataplane.medium import End, Medium, Shaper, buffer_packets, control_matches
+from spacenet.emulation.dataplane.medium import End, Medium, Shaper, control_matches
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import Direction, Phase
 from spacenet.emulation.kernel import iproute, tc
@@ -20,8 +20,6 @@ from spacenet.emulation.nodes.spec import NodeSpec
 
 _DEVICE_QUEUE_FRAMES = 4096
 _COUNT_ATTEMPTS = 5
-_OUR_QUEUE = 0x5A7E0000
-"""This is the handle of the fq_codel that we put on a node's device if the shaper has none of its own."""
 
 
 class DeviceQdiscs(NamedTuple):
@@ -52,8 +50,9 @@ class Port:
         """This is 0 at the lower node and 1 at the higher. It is the index of the direction that it sends."""
         self._medium = medium
         self._settings = settings
-        self._allows_gso = shaper.takes_gso_packets and shaper.has_discipline
-        self._queue = None if shaper.has_discipline else _OUR_QUEUE
+        self._shaper = shaper
+        self._queue: int | None = None
+        """This is the handle of the user's qdisc under class 1:10, if there is one."""
         self._phase = Phase.DOWN
         self.direction: Direction | None = None
         self._counted_qdisc_drops = 0
@@ -80,13 +79,13 @@ class Port:
 
     def shape(self, phase: Phase, direction: Direction) -> None:
         old = self.direction
-        if old is None or old.gso_segments != direction.gso_segments:
-            segments = direction.gso_segments if self._allows_gso else 1
+        segments = self._gso_segments(direction)
+        if old is None or self._gso_segments(old) != segments:
             self.end.netlink.send(iproute.limit_gso_segments(self.end.device, segments))
-        if self._queue is not None and (old is None or old.rate_mbps != direction.rate_mbps):
+        if self._queue is not None and old and old.rate_mbps != direction.rate_mbps:
             # The user may have changed the device since it was last inspected.
             qdiscs = read_qdiscs(self.end.netlink)[self.end.device]
-            self._queue = qdiscs.queue if old else self._queue
+            self._queue = qdiscs.queue
             self._set_device_rate(direction, qdiscs.root.is_our_htb)
         self._medium.shape(self.side, phase, direction, self._queue is None)
         self._phase = phase
@@ -144,15 +143,15 @@ class Port:
                     return packets - counted_packets, sent_bytes - counted_bytes
         return 0, 0
 
+    def _gso_segments(self, direction: Direction) -> int:
+        """Return the most segments that the device may pass to the shaper as one GSO packet."""
+        would_lose_all = direction.loss_share > 0 and not self._shaper.splits_gso_packets
+        return direction.gso_segments if self._shaper.takes_gso_packets and not would_lose_all else 1
+
     def _set_device_rate(self, direction: Direction, has_our_htb: bool) -> None:
-        device = self.end.device
         if has_our_htb:
-            self.end.netlink.send(
-                tc.set_htb_rate(device, None if self._queue is None else direction.rate_mbps)
-            )
-        if self._queue == _OUR_QUEUE:
-            limit = buffer_packets(self._settings, direction)
-            self.end.netlink.send(tc.set_queue(device, tc.DATA_CLASS, _OUR_QUEUE, "fq_codel", limit))
+            rate_mbps = None if self._queue is None else direction.rate_mbps
+            self.end.netlink.send(tc.set_htb_rate(self.end.device, rate_mbps))
 
 
 def _mac(node: NodeSpec) -> bytes:

@@ -22,7 +22,7 @@ def open_tap(network: int, index: int, name: str, stack: contextlib.ExitStack) -
     fcntl.ioctl(
         device, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TAP | _IFF_NO_PI | _IFF_VNET_HDR)
     )
-    # TCP then crosses in frames of up to 64 kB, which is what lets one Python process carry a gigabit.
+    # TCP then crosses in frames of up to 64 kB, each of which costs the relay one read and one write.
     offloads = _OFFLOAD_CHECKSUM | _OFFLOAD_TSO4 | _OFFLOAD_TSO6 | _OFFLOAD_TSO_ECN
     try:
         fcntl.ioctl(device, _TUNSETOFFLOAD, offloads | _OFFLOAD_UDP)

@@ -13,7 +13,7 @@ from typing import Any
 
 from spacenet.emulation.addresses import hosts_file
 from spacenet.emulation.dataplane.local import LocalDataPlane
-from spacenet.emulation.dataplane.relay import RelayShaper
+from spacenet.emulation.dataplane.relay.shaper import RelayShaper
 from spacenet.emulation.dataplane.tunnels import Tunnels
 from spacenet.emulation.kernel.limits import MOST_SHELLS
 from spacenet.emulation.kernel.namespaces import PidNamespace, descriptor_file
