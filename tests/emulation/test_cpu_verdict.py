@@ -13,7 +13,7 @@ from spacenet.report.page.verdict import cautions
 from spacenet.results.measured import Probes
 
 HOP = (0, 1)
-LIGHT_TRAFFIC = {"packets": 1000, "mbps": 1, "rate_mbps": 100, "queue_ms": 0, "dropped_queue": 0}
+LIGHT_TRAFFIC = {"packets": 1000, "mbps": 1, "rate_mbps": 100, "queue_ms": 0, "dropped_queue": 0, "marked": 0}
 
 
 def second(behind_s=0, stolen_s=(0, 0), softirq_s=(0, 0), drops=0, has_data=True, **counts):

@@ -188,7 +188,7 @@ def _most_on_a_core_s(before_s: Sequence[float], after_s: Sequence[float]) -> fl
 def _shows_queue(row: Mapping[str, Any]) -> bool:
     """Return whether a row of traffic.csv shows that packets may have waited at its link."""
     is_busy = row["mbps"] >= _BUSY_SHARE * row["rate_mbps"]
-    return bool(is_busy or row["queue_ms"] or row["dropped_queue"] or row.get("marked"))
+    return bool(is_busy or row["queue_ms"] or row["dropped_queue"] or row["marked"])
 
 
 def _overlap(start_s: Floats, end_s: Floats, span_start_s: Floats, span_end_s: Floats) -> Bools:
