@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _PACKAGES = {"mnexec": "mininet", "ifconfig": "net-tools", "bash": "bash", "mount": "mount"}
-_RELAY_CHECKS = ("TAP devices",)
+_RELAY_CHECKS = ("TAP devices", "relay program")
 _SETUP = "Add it to the kernel, or use the Vagrant VM."
 
 
@@ -175,6 +175,19 @@ def _shaper_checks(scenario: Scenario | None) -> Iterator[Check]:
     uses_relay = wanted == "relay" or (wanted == "auto" and lacks_netem)
     tap = _tried("TAP devices", trials.tap, "The relay needs /dev/net/tun", "Try: sudo modprobe tun")
     yield tap._replace(needed=uses_relay)
+    # The check compiles the relay, which a run on netem need not wait for.
+    if uses_relay or scenario is None:
+        yield _relay_program_check()._replace(needed=uses_relay)
+
+
+def _relay_program_check() -> Check:
+    from spacenet.emulation.dataplane.relay import build
+
+    try:
+        build.relay_program()
+    except HostError as error:
+        return Check("relay program", str(error))
+    return Check("relay program", None)
 
 
 def _congestion_checks(scenario: Scenario | None) -> Iterator[Check]:

@@ -25,8 +25,7 @@ def machine_settings(world: World, selection: NodeSelection, shaper: str) -> Mac
     private_folders = {
         path: user for name in ROUTERS for path, user in router_class(name).private_folders.items()
     }
-    needs_htb = router.runs_daemons or scenario.emulation.queue_discipline == "fq_codel"
-    is_htb_everywhere = needs_htb or len(selection.specs) <= _MOST_HTB_NODES
+    is_htb_everywhere = router.runs_daemons or len(selection.specs) <= _MOST_HTB_NODES
     links = LinkSettings(
         queue=link_queue(scenario),
         terminal_queue=terminal_queue(scenario),

@@ -9,6 +9,7 @@ import pytest
 import spacenet
 from spacenet.emulation import checks, launch
 from spacenet.emulation.dataplane import trials
+from spacenet.emulation.dataplane.relay import build
 from spacenet.emulation.machine_settings import run_seed
 from spacenet.emulation.shaper_choice import live_link_count
 from spacenet.links.queues import link_queue, terminal_queue
@@ -34,6 +35,11 @@ def lacks(monkeypatch):
         if name in missing:
             raise OSError(errno.ENOENT, "No such file or directory")
 
+    def relay_program():
+        if "compiler" in missing:
+            raise spacenet.HostError("The relay needs a C compiler.")
+
+    monkeypatch.setattr(build, "relay_program", relay_program)
     monkeypatch.setattr(trials, "netem", lambda: trial("netem"))
     monkeypatch.setattr(trials, "tap", lambda: trial("tap"))
     monkeypatch.setattr(trials, "queue", trial)
@@ -110,7 +116,7 @@ def test_a_run_with_no_seed_draws_a_new_one_that_can_be_given_back():
     ("keys", "missing", "shaper"),
     [
         ({}, (), "netem"),
-        ({}, ("tap", "codel", "fq_codel"), "netem"),
+        ({}, ("tap", "compiler", "codel", "fq_codel"), "netem"),
         ({}, ("netem",), "relay"),
         ({"loss": LOSS}, (), "netem"),
         ({"seed": 0}, (), "netem"),
@@ -140,6 +146,20 @@ def test_netem_is_refused_where_it_would_ignore_a_key(lacks, keys, message):
     lacks.add("codel")
     with pytest.raises((spacenet.InputError, spacenet.HostError), match=message):
         checks.require_fit_host(scenario_with(shaper="netem", **keys))
+
+
+def test_every_machine_needs_a_compiler_but_only_if_the_run_uses_the_relay(lacks):
+    far = site_that_lacks(lacks, "compiler")
+    assert checks.require_fit_host(scenario_with(), [far]) == "netem"
+    with pytest.raises(spacenet.HostError, match="On far: The relay needs a C compiler"):
+        checks.require_fit_host(scenario_with(serialisation=True), [far])
+    lacks.add("compiler")
+    assert [(check.name, check.needed) for check in checks.all_checks() if check.lack] == [
+        ("relay program", False)
+    ]
+    lacks.add("netem")
+    with pytest.raises(spacenet.HostError, match=r"^The relay needs a C compiler"):
+        checks.require_fit_host(scenario_with())
 
 
 def test_a_run_with_many_links_leaves_netem_unless_it_asks_for_netem(lacks, monkeypatch):
