@@ -15,10 +15,9 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 
-from spacenet.emulation.dataplane import trials
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import ControlTraffic, Direction, LinkState, Phase
 from spacenet.emulation.dataplane.tunnels import Tunnel, Tunnels
@@ -30,6 +29,7 @@ from spacenet.emulation.nodes.user_programs import popen_on
 from spacenet.links.queues import Queue
 
 PAYLOAD_BYTES = 1472
+SO_RCVBUFFORCE, UDP_SEGMENT = 33, 103
 NO_CONTROL_TRAFFIC = ControlTraffic()
 
 
@@ -43,9 +43,16 @@ class Chain:
         self.links = list(pairwise(self.nodes))
 
     def set(
-        self, phase=Phase.UP, delay_ms=20, rate_mbps=1.5, loss_share=0.0, buffer_bytes=18_750, links=None
+        self,
+        phase=Phase.UP,
+        delay_ms=20,
+        rate_mbps=1.5,
+        loss_share=0.0,
+        buffer_bytes=18_750,
+        gso_segments=1,
+        links=None,
     ):
-        direction = Direction(delay_ms * 1000, rate_mbps, loss_share, buffer_bytes, 1)
+        direction = Direction(delay_ms * 1000, rate_mbps, loss_share, buffer_bytes, gso_segments)
         self.dataplane.apply(dict.fromkeys(links or self.links, LinkState(phase, (direction,) * 2)))
         for node in self.nodes:
             self.dataplane.set_routes(
@@ -85,8 +92,8 @@ class Chain:
 
     def datagrams(self, count, gap_s=0.0, midway=lambda: None, quiet_s=0.5):
         """Send numbered full-size datagrams, and return the number and the time of each that arrives."""
-        with self._socket(0) as sender, self._socket(self.nodes[-1]) as receiver:
-            receiver.setsockopt(socket.SOL_SOCKET, 33, 2**24)  # SO_RCVBUFFORCE
+        with self.open_socket(0) as sender, self.open_socket(self.nodes[-1]) as receiver:
+            receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**24)
             receiver.bind(("", 9))
             for number in range(count):
                 sender.sendto(str(number).encode().ljust(PAYLOAD_BYTES), (f"10.0.0.{len(self.nodes)}", 9))
@@ -100,7 +107,7 @@ class Chain:
 
     def frames_over_a_spare(self, frames):
         self.set(Phase.SPARE)
-        with self._packet_socket(0) as sender, self._packet_socket(1) as receiver:
+        with self.packet_socket(0) as sender, self.packet_socket(1) as receiver:
             for frame in frames:
                 sender.send(frame)
             arrived = []
@@ -108,13 +115,13 @@ class Chain:
                 arrived.append(receiver.recv(128))
             return arrived
 
-    def _packet_socket(self, node):
-        opened = self._socket(node, socket.AF_PACKET, socket.SOCK_RAW)
+    def packet_socket(self, node):
+        opened = self.open_socket(node, socket.AF_PACKET, socket.SOCK_RAW)
         with open(self.machine.entry(node).namespace_files[0]) as file, in_network(file.fileno()):
             opened.bind((f"to-n{1 - node}", 3))  # ETH_P_ALL
         return opened
 
-    def _socket(self, node, family=socket.AF_INET, kind=socket.SOCK_DGRAM):
+    def open_socket(self, node, family=socket.AF_INET, kind=socket.SOCK_DGRAM):
         with open(self.machine.entry(node).namespace_files[0]) as file, in_network(file.fileno()):
             return socket.socket(family, kind)
 
@@ -206,15 +213,35 @@ def burst(shaper, **settings):
 
 def fq_codel(shaper):
     """Measure round trips beside a flood that would keep 500 ms in a FIFO."""
-    try:
-        trials.fq_codel()
-    except OSError:
-        return None
     with chain(shaper, discipline="fq_codel") as link:
         link.set(buffer_bytes=93_750)
         with link.iperf("-t 20 -u -b 2M -l 1472") as seconds:
             next(seconds), next(seconds)
             return {"rtts_ms": [rtt_ms for _, rtt_ms in link.ping("-c 20 -i 0.05")], "counts": link.counts()}
+
+
+def gso_under_loss(shaper):
+    """Return which datagrams get through a lossy link, of 400 that are sent in GSO packets of 8."""
+    with chain(shaper) as link, link.open_socket(0) as sender, link.open_socket(1) as receiver:
+        link.set(delay_ms=1, rate_mbps=100, loss_share=0.3, buffer_bytes=10**6, gso_segments=8)
+        receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**24)
+        receiver.bind(("", 9))
+        sender.setsockopt(socket.SOL_UDP, UDP_SEGMENT, 1000)
+        for first in range(0, 400, 8):
+            sender.sendto(b"".join((first + later).to_bytes(1000) for later in range(8)), ("10.0.0.2", 9))
+        arrived = []
+        while select.select([receiver], [], [], 0.3)[0]:
+            arrived.append(int.from_bytes(receiver.recv(2000)))
+        return {"arrived": arrived, "dropped": link.counts()["dropped_random"]}
+
+
+def short_frames(link):
+    """Send IP frames of every length up to a header's, and return how many pings then get a reply."""
+    link.set()
+    with link.packet_socket(0) as sender:
+        for ether_type, length in product((b"\x08\x00", b"\x86\xdd"), range(41)):
+            sender.send(bytes(12) + ether_type + bytes([0x45] * length))
+    return len(link.ping("-c 2 -i 0.01"))
 
 
 def control_frames(shaper):
@@ -275,6 +302,7 @@ def between_workers(shaper, is_tunnelled):
 def main(shaper):
     with chain(shaper) as link:
         findings = changes(link) | phases(link) | losses(link)
+        findings["replies_after_short_frames"] = short_frames(link)
     with chain(shaper, 3) as path:
         findings["cubic"] = [loaded_rtts_ms(path, link, "cubic") for link in path.links]
     with chain(shaper, 7) as path:
@@ -284,6 +312,7 @@ def main(shaper):
         link.set()
         findings["replies_by_size"] = [len(link.ping(f"-c 1 -W 1 -M do -s {size}")) for size in (8972, 8973)]
     findings["between_workers"] = [between_workers(shaper, is_tunnelled) for is_tunnelled in (False, True)]
+    findings["gso_under_loss"] = gso_under_loss(shaper)
     findings["control_frames"] = control_frames(shaper)
     findings["control_packets_in_ipv6"] = control_packets_in_ipv6(shaper)
     findings["bursts"] = [

@@ -4,6 +4,7 @@ import json
 import statistics
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -81,8 +82,6 @@ def test_a_full_buffer_drops_the_newest_or_the_oldest_as_asked(findings):
 
 
 def test_fq_codel_lets_probes_past_a_flood(findings):
-    if findings["fq_codel"] is None:
-        pytest.skip("this kernel has no fq_codel")
     assert len(findings["fq_codel"]["rtts_ms"]) == 20
     with timing():
         assert statistics.median(findings["fq_codel"]["rtts_ms"]) < 40 + 20
@@ -125,6 +124,18 @@ def test_a_spare_link_passes_the_protocol_in_ipv6_too(findings):
 def test_random_loss_strikes_both_directions(findings):
     # 200 × 0.7² = 98, with a standard deviation of 7. One direction alone would leave 140.
     assert 68 <= findings["replies_of_200"] <= 128
+
+
+def test_random_loss_strikes_each_datagram_of_a_gso_packet_on_its_own(findings):
+    arrived = findings["gso_under_loss"]["arrived"]
+    assert arrived == sorted(set(arrived))
+    assert len(arrived) + findings["gso_under_loss"]["dropped"] == 400
+    # 0.7⁸ of the 50 GSO packets should be whole, which is 3. If they were lost whole, 35 would be.
+    assert list(Counter(number // 8 for number in arrived).values()).count(8) < 15
+
+
+def test_a_link_outlives_frames_that_end_inside_their_ip_header(findings):
+    assert findings["replies_after_short_frames"] == 2
 
 
 def test_a_removed_link_can_be_made_again(findings):
