@@ -31,7 +31,7 @@ def checkout(tmp_path):
     for folder in ("scripts", ".venv/bin", ".cache/kernel"):
         (tmp_path / folder).mkdir(parents=True)
     shutil.copy(ROOT / "scripts/test", tmp_path / "scripts")
-    for tool in ("scripts/install", ".venv/bin/ruff", ".venv/bin/mypy", ".venv/bin/pytest"):
+    for tool in ("scripts/install", ".venv/bin/ruff", ".venv/bin/mypy", ".venv/bin/pytest", "sleep"):
         (tmp_path / tool).write_text(STUB)
         (tmp_path / tool).chmod(0o755)
     (tmp_path / "calls").touch()
@@ -39,7 +39,7 @@ def checkout(tmp_path):
 
 
 def run_script(checkout, *arguments):
-    environment = {"PATH": os.environ["PATH"]}
+    environment = {"PATH": f"{checkout}:{os.environ['PATH']}"}
     command = [checkout / "scripts/test", *arguments]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
 
@@ -97,7 +97,9 @@ def test_other_arguments_go_to_pytest_and_a_marker_narrows_the_tier(checkout):
         pytest.param([0, 1], 1, id="a failure alone"),
         pytest.param([75], 75, id="no second try side by side"),
         pytest.param([0, 75, 0], 0, id="the second try passes"),
-        pytest.param([0, 75, 75], 75, id="no third try"),
+        pytest.param([0, 75, 1], 1, id="an undisturbed failure of the second try is final"),
+        pytest.param([0, 75, 75, 75, 0], 0, id="the fourth try passes"),
+        pytest.param([0, 75, 75, 75, 75], 75, id="no fifth try"),
         pytest.param([0, 75, 5], 5, id="the second try finds no test"),
         pytest.param([5, 0], 0, id="an empty phase"),
         pytest.param([5, 5], 2, id="an empty tier"),
@@ -107,7 +109,7 @@ def test_the_exit_status_follows_pytests(checkout, pytest_statuses, script_statu
     (checkout / "pytest.statuses").write_text("".join(f"{status}\n" for status in pytest_statuses))
     assert run_script(checkout, "--quick").returncode == script_status
     reruns = ["--last-failed" in arguments for arguments in calls_of(checkout, "pytest")]
-    assert reruns == [False, False, True][: len(pytest_statuses)]
+    assert reruns == [False, False, True, True, True][: len(pytest_statuses)]
 
 
 @pytest.mark.parametrize("tool", ["ruff", "mypy"])

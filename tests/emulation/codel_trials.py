@@ -36,8 +36,9 @@ def burst(shaper, discipline, ecn):
             sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, ECT)
             sender.bind(("", 5000 + flow))
             sender.connect(("10.0.0.2", 9))
-            datagrams += [(number * (size + 42), flow, number) for number in range(FLOW_BYTES // (size + 42))]
-        for _, flow, number in sorted(datagrams):
+            datagrams += [(number, flow) for number in range(FLOW_BYTES // (size + 42))]
+        # The flows take turns by datagrams, so only a fair queue can give them equal bytes.
+        for number, flow in sorted(datagrams):
             senders[flow].send(f"{flow} {number}".encode().ljust(sizes[flow]))
         arrived = []
         while select.select([receiver], [], [], 1)[0]:

@@ -45,7 +45,6 @@ def test_the_same_datagrams_are_dropped_or_marked(findings, discipline, ecn):
         assert (marked > 0, lost > 0) == (ecn, not ecn)
     for flow, size in enumerate(PAYLOAD_BYTES[discipline]):
         ours, kernels = (struck(trial, flow, size) for trial in trials)
-        print(discipline, ecn, flow, ours[:12], kernels[:12], len(ours), len(kernels))
         with timing():
             assert len(ours) == pytest.approx(len(kernels), rel=0.1)
             # A stall of the guest shifts all the later ones, so the bound is a twentieth of the burst.
@@ -55,4 +54,5 @@ def test_the_same_datagrams_are_dropped_or_marked(findings, discipline, ecn):
 @pytest.mark.parametrize("shaper", SHAPERS)
 def test_flows_of_large_and_of_small_datagrams_get_equal_bytes(findings, shaper):
     flows = [flow for flow, *_ in findings[f"{shaper} fq_codel True"]["arrived"][150:750]]
-    assert flows.count(0) == pytest.approx(200, abs=2)
+    with timing():
+        assert flows.count(0) == pytest.approx(200, abs=2)
