@@ -9,14 +9,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from spacenet.common.arrays import Bools
 from spacenet.emulation.measure import prober_process
-from spacenet.emulation.measure.prediction import Moment
+from spacenet.emulation.measure.prediction import Moment, predicted_probe
 from spacenet.emulation.measure.recording import LOST_AFTER_S, Recorder
 from spacenet.emulation.measure.spool import Spool
-from spacenet.emulation.measure.throughput import path_loss
 from spacenet.emulation.nodes.interface import Process
 from spacenet.errors import RunError
 from spacenet.planning.expected import Expectation
@@ -191,19 +188,16 @@ class Prober:
     def _add_probe(self, flow: int, number: int, sent_s: float, was_sent: bool) -> float:
         """Record a probe with its prediction, and return the time at which to give it up."""
         moment = self._context.moment(sent_s)
-        hops = moment.round_trip(flow)
-        rtt_ms = moment.rtt_ms(flow)
-        loss = path_loss(hops, moment.links) if hops else 1.0
-        if flow in self._expectation.timed_flows:
-            (rtt_ms,), (timed_loss,) = self._expectation.at(flow, np.array([sent_s]), rtt_ms / 2)
-            loss = 1 - (1 - loss) * (1 - timed_loss)
+        settings = self._context.world.scenario.emulation
+        rtt_ms, loss = predicted_probe(moment, flow, sent_s, settings, self._expectation)
         self._probes[flow].append(_Probe(sent_s, _IN_FLIGHT, rtt_ms, loss))
-        self.unsent += not was_sent and self._context.world.scenario.emulation.ip != "v6"
+        self.unsent += not was_sent and settings.ip != "v6"
         deadline_s = sent_s + LOST_AFTER_S * was_sent
         if was_sent and not math.isnan(rtt_ms):
             queue_s = self._most_queue_s(moment, flow, sent_s)
+            buffer_s = max(map(moment.buffer_s, moment.round_trip(flow)))
             # Users' own traffic may fill a buffer in each direction.
-            deadline_s += rtt_ms / 1000 + max(2 * max(map(moment.buffer_s, hops)), queue_s)
+            deadline_s += rtt_ms / 1000 + max(2 * buffer_s, queue_s)
         self.last_deadline_s = max(self.last_deadline_s, deadline_s)
         return deadline_s
 
