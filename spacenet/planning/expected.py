@@ -15,7 +15,7 @@ from spacenet.links.timetable import DOWN, UP, Timetable
 from spacenet.planning.timeline import Timeline
 from spacenet.planning.world import World
 from spacenet.scenario.access import IDEAL
-from spacenet.scenario.experiment import Ping
+from spacenet.scenario.experiment import CODEL_DISCIPLINES, Ping
 from spacenet.scenario.schema import Scenario
 
 Tables = tuple[Timetable, Timetable]
@@ -89,10 +89,9 @@ def _terminal_queue_notes(scenario: Scenario) -> Iterator[str]:
     if not scenario.with_role("terminal"):
         return
     access, emulation = scenario.access, scenario.emulation
-    if emulation.queue_discipline != "drop-tail" and access.queue_discipline not in (
-        None,
-        emulation.queue_discipline,
-    ):
+    # A user who has chosen CoDel for the terminals knows of their own key.
+    is_overridden = access.queue_discipline not in (None, emulation.queue_discipline, *CODEL_DISCIPLINES)
+    if is_overridden and emulation.queue_discipline != "drop-tail":
         yield (
             f"Terminals' queues are {access.queue_discipline}, not {emulation.queue_discipline}. "
             "To change them, set access.queue_discipline"

@@ -1,5 +1,6 @@
 """These tests send real packets through seeded loss, serialisation, CoDel and ECN, in whole runs."""
 
+import re
 import statistics
 import subprocess
 from pathlib import Path
@@ -12,6 +13,7 @@ from tests.emulation.rig import (
     column,
     emulated,
     excess_ms,
+    least_error_ms,
     pinging,
     probes_between,
     received_ce_packets,
@@ -67,6 +69,45 @@ def starlink_home(**overrides):
     """Return the bundled dish under a shell that is quick to plan, for a time that has no slot's boundary."""
     keys = {"constellation": "starlink-1584", "start": "2024-12-18T18:00:13Z", "emulation.routing": "static"}
     return spacenet.load_scenario("starlink-home", keys | overrides)
+
+
+def least_ping_ms(net, payload_bytes):
+    printed = net.run("west", f"ping -n -c 8 -i 0.07 -s {payload_bytes} east").stdout
+    return min(map(float, re.findall(r"time=([\d.]+)", printed)))
+
+
+@pytest.mark.alone
+@pytest.mark.parametrize(("ip", "header_bytes"), [("v4", 28), pytest.param("v6", 48, marks=LONG)])
+def test_each_link_adds_a_packets_size_over_its_rate_and_the_prediction_knows(tmp_path, ip, header_bytes):
+    scenario = one_satellite(3, pinging("50ms"), ip=ip, max_rate_mbps=1, serialisation=True)
+    with spacenet.emulate(scenario, out=tmp_path) as net:
+        net.wait(1.2)
+        full_size_ms = least_ping_ms(net, 1500 - header_bytes)
+    light_ms = 2 * column(tmp_path, "paths.csv", "one_way_ms")[0]
+    probes = probes_between(tmp_path, 0, 1)
+    # A round trip crosses four links, each of which sends 125 bytes in a millisecond.
+    probe_ms = 4 * (14 + header_bytes + 56) / 125
+    assert float(probes[0]["predicted_rtt_ms"]) == pytest.approx(light_ms + probe_ms, abs=0.005)
+    with timing():
+        assert full_size_ms == pytest.approx(light_ms + 4 * 1514 / 125, abs=0.5)
+        assert least_error_ms(probes) < 0.2
+        assert abs(statistics.median(excess_ms(probes))) < 0.5
+
+
+@LONG
+@pytest.mark.alone
+def test_the_prediction_knows_a_slow_terminals_serialisation(tmp_path):
+    rates = {"access.up_mbps": 0.2, "access.down_mbps": 0.4, "access.up_sigma": 0, "access.down_sigma": 0}
+    keys = {"duration": 2, "emulation.serialisation": True, "measure.ping.interval": "50ms", **rates}
+    emulated(starlink_home(**keys), tmp_path)
+    probes = probes_between(tmp_path, 0, 2)
+    # The plan's expectation leaves out the 3.9 ms that a probe takes to go up, and 2 ms to come down.
+    added_ms = statistics.mean(column(tmp_path, "ping.csv", "predicted_rtt_ms")) - statistics.mean(
+        column(tmp_path, "expected.csv", "rtt_ms")
+    )
+    with timing():
+        assert added_ms == pytest.approx(98 / 25 + 98 / 50, abs=1)
+        assert abs(statistics.median(excess_ms(probes))) < 0.5
 
 
 def cubic(duration_s, **more):
