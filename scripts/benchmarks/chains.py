@@ -1,11 +1,13 @@
 """Makes five links in a row in several ways, and measures them with iperf3 and ping.
 
-It uses only SpaceNet's released interface, so PYTHONPATH can point it at an earlier release.
+It uses only SpaceNet's released interface, so PYTHONPATH can point it at an earlier release. That is also why
+it does not import common.py, which would put this checkout first.
 Usage: chains.py relay|wirefilter|veth. It prints its figures as JSON.
 """
 
 import contextlib
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -15,6 +17,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+
+import spacenet
 
 LINKS = 5
 SECONDS = 5
@@ -27,15 +31,13 @@ class Chain(NamedTuple):
     """This starts a command at one end, as `subprocess.Popen` does."""
     last: Callable
     last_address: str
-    round_trip_ms: Callable
-    """This returns what an idle round trip should now take."""
+    round_trip_ms: float
+    ready_s: float | None = None
 
 
 @contextlib.contextmanager
 def relay():
     """Put four satellites of a low ring between two stations, with links far faster than the relay."""
-    import spacenet
-
     fast = {"model": "laser"}
     scenario = {
         "duration": 60,
@@ -49,15 +51,18 @@ def relay():
         "emulation": {"shaper": "relay", "routing": "static"},
         "measure": {"ping": None, "iperf": None},
     }
+    one_way_ms = spacenet.plan(scenario).summary["flows"][0]["one_way_ms"]
+    began_s = time.monotonic()
     with tempfile.TemporaryDirectory() as folder, spacenet.emulate(scenario, out=Path(folder, "run")) as net:
+        ready_s = time.monotonic() - began_s
         flow = net.status()["flows"][0]
         assert len(flow["path"]) + 1 == LINKS, flow
-        one_way_ms = spacenet.plan(scenario).summary["flows"][0]["one_way_ms"]
         yield Chain(
             lambda argv, **options: net.popen("west", argv, **options),
             lambda argv, **options: net.popen("east", argv, **options),
             "east",
-            lambda: 2 * one_way_ms,
+            2 * one_way_ms,
+            ready_s,
         )
 
 
@@ -83,7 +88,7 @@ def namespaces(join, round_trip_ms):
             lambda argv, **options: subprocess.Popen([*inside(pids[0]), *argv], **options),
             lambda argv, **options: subprocess.Popen([*inside(pids[-1]), *argv], **options),
             f"10.9.{LINKS - 1}.2",
-            lambda: round_trip_ms,
+            round_trip_ms,
         )
 
 
@@ -139,27 +144,21 @@ def round_trip_error_ms(chain):
     )
     # Beyond 10 ms ping rounds each time to a tenth, so the mean is taken of the middle half.
     times_ms = sorted(map(float, re.findall(r"time=([\d.]+)", ping.communicate()[0])))
-    return statistics.mean(times_ms[25:75]) - chain.round_trip_ms()
+    return statistics.mean(times_ms[25:75]) - chain.round_trip_ms
 
 
 def relay_memory_mb():
     """Return the proportional set size of the relay, which is this process's only real-time child."""
-    import os
-
-    for children in Path("/proc/self/task").glob("*/children"):
-        for pid in map(int, children.read_text().split()):
-            if os.sched_getscheduler(pid) == os.SCHED_FIFO:
-                return (
-                    int(re.search(r"Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1])
-                    * 1024
-                    / 1e6
-                )
-    return None
+    children = " ".join(path.read_text() for path in Path("/proc/self/task").glob("*/children")).split()
+    (pid,) = (pid for pid in children if os.sched_getscheduler(int(pid)) == os.SCHED_FIFO)
+    return int(re.search(r"Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text())[1]) * 1024 / 1e6
 
 
 def main(kind):
     with {"relay": relay, "wirefilter": wirefilter, "veth": veth}[kind]() as chain:
-        figures = {"error_ms": round_trip_error_ms(chain), "memory_mb": relay_memory_mb()}
+        figures = {"error_ms": round_trip_error_ms(chain)}
+        if kind == "relay":
+            figures |= {"memory_mb": relay_memory_mb(), "ready_s": chain.ready_s}
         figures["tcp_gbps"] = received(chain, "--congestion cubic") / 1e9
         for size in (200, 1200):
             figures[f"datagrams_{size}"] = (

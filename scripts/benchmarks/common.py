@@ -81,15 +81,22 @@ def run_scenario(verb, scenario, *options, **environment):
         return run(verb, path, *options, **environment)
 
 
-def beside_baseline(scenario, rounds=1):
-    """Return a plan's median cost now and at the `BASELINE` commit, and whether their tables agree."""
+@contextlib.contextmanager
+def checked_out(commit):
+    """Yield a temporary folder that holds the files of an earlier commit."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
-            ["git", "-c", "safe.directory=*", "-C", ROOT, "archive", BASELINE], capture_output=True
+            ["git", "-c", "safe.directory=*", "-C", ROOT, "archive", commit], capture_output=True
         )
         if archive.returncode:
-            raise MissingDataError(f"needs the commit {BASELINE}: run it in a full clone")
+            raise MissingDataError(f"needs the commit {commit}: run it in a full clone")
         subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
+
+
+def beside_baseline(scenario, rounds=1):
+    """Return a plan's median cost now and at the `BASELINE` commit, and whether their tables agree."""
+    with checked_out(BASELINE) as folder:
         run("plan", "s4", PYTHONPATH=folder)  # This keeps compiling out of the baseline's times too.
         now, before = [], []
         for number in range(rounds):

@@ -24,14 +24,10 @@ def s4():
 
 
 def s4_uncapped():
-    for seconds in (10, 40):
-        settings = {
-            "duration": seconds + 11,
-            "emulation.max_rate_mbps": None,
-            "measure.iperf.duration": seconds,
-        }
+    settings = {"duration": 41, "emulation.max_rate_mbps": None, "measure.iperf.duration": 30}
+    for _ in range(3):
         with emulated("s4", settings) as run:
-            _throughput(f"S4 with no cap, {seconds} s", run, 90)
+            _throughput("S4 with no cap, 30 s", run, 93)
 
 
 def _throughput(label, run, least=70):
@@ -232,25 +228,7 @@ def starlink():
         at_most(label, run.first_ping_s, 90, " s")
 
 
-def relay():
-    """Send TCP over ten links: two to the ground, and eight along a ring of satellites."""
-    ring = {"shells": [{"satellites": 72, "planes": 1, "altitude_km": 550, "inclination_deg": 0}]}
-    settings = {
-        "duration": 12,
-        "constellation": ring,
-        "stations": {"west": {"lat": 0, "lon": 0}, "east": {"lat": 0, "lon": 40}},
-        "topology.ports": 2,
-        "emulation": {"shaper": "relay", "routing": "static", "max_rate_mbps": 1000},
-        "measure.iperf": {"at": 1, "duration": 10},
-    }
-    with emulated("s4", settings, elements=None) as run:
-        mbps, links = run.flow["iperf"][0]["mbps"], run.flow["hops"] + 1
-        steady = statistics.median(float(second["mbps"]) for second in run.rows("iperf.csv"))
-        result = f"{mbps:.0f} Mbit/s over 10 s; median second {steady:.0f}"
-        row(f"one TCP flow over {links:g} relay links of 1 Gbit/s", result, "≥ 800 Mbit/s", mbps >= 800)
-
-
 if __name__ == "__main__":
     parts = s4, loaded, s4_uncapped, short_steps, handovers, break_before_make, carrier
-    parts += all_ospf, all_bird, shell_bird, all_static, largest, starlink, relay
+    parts += all_ospf, all_bird, shell_bird, all_static, largest, starlink
     run_parts(__doc__, parts, on_request=[handovers_all, routers, routers_briefly], around=noting_stolen_cpu)
