@@ -63,7 +63,7 @@ def gso_packet(protocol, version, payload, segment_bytes=1000, flags=0x10, is_su
         checksum = 0xFFFF - (checksum + ones_complement_sum(header + payload)) % 0xFFFF
     header = header[:place] + checksum.to_bytes(2) + header[place + 2 :]
     start = 14 + (20 if version == 4 else 40)
-    gso = (GSO_TYPES[protocol, version], start + len(header + payload), segment_bytes)
+    gso = (GSO_TYPES[protocol, version], start + len(header) + len(payload) // 2, segment_bytes)
     virtio = VIRTIO.pack(0, *gso, 0, 0) if is_summed else VIRTIO.pack(NEEDS_CHECKSUM, *gso, start, place)
     return ip_frame(protocol, header + payload, version, virtio=virtio, **options)
 

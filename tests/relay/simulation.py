@@ -1,4 +1,4 @@
-"""Drives simulator.c, which runs the relay's links on a simulated clock."""
+"""Drives simulator.c, which runs the relay on a simulated clock."""
 
 import struct
 import subprocess
@@ -9,7 +9,7 @@ from spacenet.emulation.dataplane.relay import protocol
 from spacenet.emulation.dataplane.settings import LinkSettings
 from spacenet.emulation.dataplane.state import ControlTraffic, Spans
 
-MESSAGE, SETTINGS, FRAME, REMOVAL, COUNTERS = range(5)
+MESSAGE, SETTINGS, FRAME, REMOVAL, COUNTERS, ROUTE, STALL = range(7)
 RECORD = struct.Struct("=dHHI")
 START_S = 1000.0
 """The simulated clock starts here. The times of this module count from it."""
@@ -31,6 +31,7 @@ class Simulation:
         self._records = []
         self._add(0, MESSAGE, 0, protocol.settings_message(self._settings))
         self.counts = {}
+        self.behind_s = None
 
     def link(self, row=1, ends=(0, 1), lifetime=0, at_s=0, **shape):
         self._add(at_s, MESSAGE, 0, protocol.link_message(self._settings, row, ends, lifetime))
@@ -56,7 +57,16 @@ class Simulation:
             self._add(0, MESSAGE, 0, message)
 
     def send(self, at_s, frame, row=1):
-        self._add(at_s, FRAME, row, frame)
+        # A read of no bytes would mean that the device is gone.
+        if frame:
+            self._add(at_s, FRAME, row, frame)
+
+    def route(self, row, next_row):
+        """Have the node at the end of one direction forward all that it gets to another."""
+        self._add(0, ROUTE, row, struct.pack("=H", next_row))
+
+    def stall(self, at_s, for_s):
+        self._add(at_s, STALL, 0, struct.pack("=d", for_s))
 
     def remove(self, at_s, row=1):
         self._add(at_s, REMOVAL, row, b"")
@@ -74,6 +84,8 @@ class Simulation:
             body = done.stdout[offset - length : offset]
             if kind == FRAME:
                 arrivals.append(Arrival(time_s - START_S, row, body))
+            elif kind == STALL:
+                (self.behind_s,) = struct.unpack("=d", body)
             else:
                 self.counts[row] = HopCounts(0, *map(int, memoryview(body).cast("d")))
         return arrivals

@@ -12,6 +12,7 @@ from tests.relay.simulation import OSPF
 
 SEEDS = range(int(os.environ.get("SPACENET_FUZZ_SEEDS", "8")))
 DISCIPLINES = ["drop-tail", "drop-front", "codel", "fq_codel"]
+DELAYS_S = {1: 0.01, 2: 0.01, 3: 0.002, 4: 0.002, 5: 0.02, 6: 0.02}
 
 
 def well_formed_frames():
@@ -47,24 +48,51 @@ def test_every_prefix_of_a_frame_is_carried_whole_unless_it_has_no_ethernet_head
     assert [frame for *_, frame in link.run()] == [prefix for prefix in prefixes if len(prefix) >= 24]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_odd_frames_cross_queues_losses_and_handovers(simulation, seed):
-    rng = random.Random(seed)
+def troubled_links(simulation, seed, rng):
+    """Return three links, two of them a terminal's, that change, fail and are made again for ten seconds."""
     queue = Queue(DISCIPLINES[seed % 4], size_packets=rng.choice([None, 300]), ecn=seed % 8 > 3)
     links = simulation(
         queue=queue, terminal_queue=queue, terminals=frozenset({9}), serialisation=seed % 3 == 0
     )
     ends_by_row = {1: (0, 1), 3: (0, 9), 5: (1, 9)}
     for row, ends in ends_by_row.items():
-        links.link(row, ends, buffer_bytes=1e5)
+        links.link(row, ends, buffer_bytes=1e5, delay_s=DELAYS_S[row])
     for sender in (0, 1):
         spans = [(0.1 * span, rng.choice([0, 2, 20]), rng.random(), 0.02) for span in range(100)]
         links.timetable(9, sender, [*spans, (10, 50, 0, 0)], sorted(rng.uniform(0, 5) for _ in range(2000)))
     for _ in range(40):
-        shape = {"rate_mbps": rng.uniform(0.5, 5), "buffer_bytes": rng.choice([5e3, 1e6]), "delay_s": 0.01}
-        links.shape(rng.randint(1, 6), rng.uniform(0, 10), loss_share=0.05, is_up=rng.random() < 0.9, **shape)
+        shape = {"rate_mbps": rng.uniform(0.5, 5), "buffer_bytes": rng.choice([5e3, 1e6])}
+        row = rng.randint(1, 6)
+        links.shape(
+            row, rng.uniform(0, 10), delay_s=DELAYS_S[row], loss_share=0.05, is_up=rng.random() < 0.9, **shape
+        )
     for row, ends in ends_by_row.items():
-        links.link(row, ends, at_s=rng.uniform(0, 10), buffer_bytes=1e6)
+        links.link(row, ends, at_s=rng.uniform(0, 10), buffer_bytes=1e6, delay_s=DELAYS_S[row])
+    return links
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_packet_is_delivered_once_or_counted_by_its_cause(simulation, seed):
+    rng = random.Random(seed)
+    links = troubled_links(simulation, seed, rng)
+    sent = 0
+    for _ in range(3000):
+        segments = [(sent := sent + 1).to_bytes(500) for _ in range(rng.randint(2, 20))]
+        packet = frames.gso_packet(UDP, 4, b"".join(segments), 500, ecn=rng.choice([0, ECT]))
+        links.send(rng.uniform(0, 10), packet, rng.randint(1, 6))
+    payloads = b"".join(frames.checked_part(frame, UDP, 4).payload for *_, frame in links.run())
+    numbers = [int.from_bytes(payloads[start : start + 500]) for start in range(0, len(payloads), 500)]
+    dropped = sum(
+        counts.dropped_queue + counts.dropped_random + counts.dropped_down for counts in links.counts.values()
+    )
+    assert len(set(numbers)) == len(numbers) == sent - dropped
+    assert links.behind_s == 0, "the simulated relay is never late"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_odd_frames_cross_queues_losses_and_handovers(simulation, seed):
+    rng = random.Random(seed)
+    links = troubled_links(simulation, seed, rng)
     for _ in range(20_000):
         links.send(rng.uniform(0, 10), odd_frame(rng), rng.randint(1, 6))
     assert len(links.run()) > 3000

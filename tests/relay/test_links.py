@@ -35,13 +35,21 @@ def test_with_serialisation_a_train_of_packets_measures_the_rate(simulation):
     assert times_s(link.run()) == [1.0001, 1.0002, 1.0003, 1.0004, 1.0005]
 
 
-def test_a_gso_packet_takes_the_rate_for_all_of_its_segments_and_the_delay_of_one(simulation):
-    link = simulation(serialisation=True).link(rate_mbps=8)
-    for _ in range(2):
-        link.send(0, frames.gso_packet(TCP, 4, bytes(10_000)))
+@pytest.mark.parametrize("discipline", ["drop-tail", "drop-front", "codel", "fq_codel"])
+def test_with_serialisation_the_segments_of_a_gso_packet_arrive_one_by_one(simulation, discipline):
+    link = simulation(queue=Queue(discipline), serialisation=True).link(rate_mbps=8)
+    link.send(0, frames.gso_packet(TCP, 4, bytes(10_000)))
     # A segment has 66 bytes of headers, and a byte takes a microsecond.
-    assert times_s(link.run()) == [0.001066, 0.011726]
-    assert (link.counts[1].sent_packets, link.counts[1].sent_bytes) == (20, 21_320)
+    assert times_s(link.run()) == [0.001066 * count for count in range(1, 11)]
+
+
+def test_a_whole_gso_packet_takes_the_rate_for_the_headers_of_all_its_segments(simulation):
+    link = simulation().link(rate_mbps=8)
+    for _ in range(3):
+        link.send(0, frames.gso_packet(TCP, 4, bytes(10_000)))
+    _, second, third = link.run()
+    assert third.time_s - second.time_s == pytest.approx(0.01066)
+    assert (link.counts[1].sent_packets, link.counts[1].sent_bytes) == (30, 31_980)
 
 
 def probe(number, version):
@@ -141,3 +149,12 @@ def test_a_new_link_takes_over_the_queue_and_puts_stragglers_first(simulation, d
     ]
     assert times_s(arrivals) == [10, 10.001, 10.002, 10.003]
     assert links.counts[old].backlog_bytes == links.counts[new].backlog_bytes == 0
+
+
+def test_a_frame_that_waits_for_its_opportunity_outlives_its_link(simulation):
+    links = simulation(terminals=frozenset({9})).link(1, ends=(0, 9)).link(3, ends=(1, 9), at_s=1)
+    links.timetable(9, 1, [(0, 8, 0, 0)], [5])
+    links.send(2, datagram(0, receiver=bytes([4] * 6)), row=2)
+    links.remove(3, row=1)
+    links.send(4, datagram(1, receiver=bytes([8] * 6)), row=4)
+    assert [(row, frame[10], number_of(frame)) for _, row, frame in links.run()] == [(4, 8, 0), (4, 8, 1)]

@@ -1,7 +1,9 @@
 """The whole relay runs here, over its protocol and without root. Socket pairs stand in for TAP devices."""
 
 import contextlib
+import ctypes
 import mmap
+import os
 import random
 import socket
 import struct
@@ -95,6 +97,24 @@ def test_odd_frames_arrive_whole_and_in_order_or_are_counted(relay):
     assert relay.end() == (0, "")
 
 
+def has_io_uring():
+    """Return whether this process may set up an io_uring. 425 is io_uring_setup."""
+    ring = ctypes.CDLL(None).syscall(425, 1, ctypes.create_string_buffer(120))
+    if ring >= 0:
+        os.close(ring)
+    return ring >= 0
+
+
+def test_the_relay_keeps_its_io_uring_where_it_may_have_one(relay, request):
+    sender, receiver = relay.link()
+    for number in range(20):
+        sender.send(datagram(number))
+    assert [receiver.recv(2000) for _ in range(20)] == list(map(datagram, range(20)))
+    files = [os.readlink(path) for path in Path(f"/proc/{relay.process.pid}/fd").iterdir()]
+    is_allowed = request.node.callspec.params["program"] == "io_uring" and has_io_uring()
+    assert ("anon_inode:[io_uring]" in files) == is_allowed
+
+
 def test_a_link_goes_with_either_device_and_its_rows_serve_again(relay):
     first, second = relay.link()
     first.close()
@@ -126,11 +146,14 @@ def fresh_build(compile_checked, tmp_path, monkeypatch):
 def test_the_relay_is_compiled_once_and_again_if_it_is_damaged(fresh_build, tmp_path, monkeypatch):
     program = fresh_build()
     assert list(tmp_path.iterdir()) == [program]
+    whole_path = os.environ["PATH"]
     monkeypatch.setenv("PATH", str(tmp_path))
     assert fresh_build() == program
     program.write_bytes(program.read_bytes()[:100])
     with pytest.raises(HostError, match=r"needs a C compiler, once\. .*apt-get install gcc"):
         fresh_build()
+    monkeypatch.setenv("PATH", whole_path)
+    assert fresh_build().stat().st_size > 100
 
 
 @pytest.mark.parametrize(
@@ -138,6 +161,6 @@ def test_the_relay_is_compiled_once_and_again_if_it_is_damaged(fresh_build, tmp_
 )
 def test_a_compiler_that_does_not_work_is_named(fresh_build, tmp_path, monkeypatch, compiler, cause):
     monkeypatch.setenv("CC", compiler)
-    with pytest.raises(HostError, match=cause):
+    with pytest.raises(HostError, match=f"{cause}.* Unset CC"):
         fresh_build()
     assert list(tmp_path.iterdir()) == []

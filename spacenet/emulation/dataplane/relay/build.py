@@ -4,7 +4,6 @@ import atexit
 import hashlib
 import os
 import platform
-import shlex
 import shutil
 import subprocess
 import tempfile
@@ -26,9 +25,15 @@ def relay_program() -> Path:
     program = _folder() / f"relay-{_fingerprint()}"
     if not _runs(program):
         # Several workers may compile at once, so each puts a whole program in place in one step.
-        with tempfile.TemporaryDirectory(dir=program.parent) as scratch:
-            compile_program(sorted(SOURCES.glob("*.c")), Path(scratch, "relay"))
-            Path(scratch, "relay").replace(program)
+        try:
+            with tempfile.TemporaryDirectory(dir=program.parent) as scratch:
+                compile_program(sorted(SOURCES.glob("*.c")), Path(scratch, "relay"))
+                Path(scratch, "relay").replace(program)
+        except OSError as error:
+            raise HostError(
+                f"The relay cannot be stored in {program.parent} ({error.strerror}). Make room there, or set "
+                "NUMBA_CACHE_DIR to another folder."
+            ) from None
         if not _runs(program):
             raise HostError(
                 f"The relay was compiled, but cannot be run from {program.parent}. If that file system is "
@@ -40,6 +45,7 @@ def relay_program() -> Path:
 def compile_program(sources: Sequence[Path], program: Path, more_flags: Sequence[str] = ()) -> None:
     """Compile and link C files with the system's compiler, or raise HostError."""
     compiler = _compiler()
+    fix = "Unset CC to use the system's own." if os.environ.get("CC", "").strip() else _INSTALL
     argv = [*compiler, *_FLAGS, *more_flags, f"-I{SOURCES}", *map(str, sources), "-o", str(program), "-lm"]
     try:
         done = subprocess.run(
@@ -47,18 +53,18 @@ def compile_program(sources: Sequence[Path], program: Path, more_flags: Sequence
         )
     except OSError as error:
         raise HostError(
-            f"The relay needs a C compiler, and {compiler[0]} cannot be run ({error.strerror}). {_INSTALL}"
+            f"The relay needs a C compiler, and {compiler[0]} cannot be run ({error.strerror}). {fix}"
         ) from None
     if done.returncode:
         complaint = next((line for line in done.stderr.splitlines() if "error" in line), done.stderr.strip())
         raise HostError(
             f"The relay needs a C compiler that works, and {compiler[0]} failed"
-            f" ({complaint or f'status {done.returncode}'}). {_INSTALL}"
+            f" ({complaint or f'status {done.returncode}'}). {fix}"
         )
 
 
 def _compiler() -> list[str]:
-    if chosen := shlex.split(os.environ.get("CC", "")):
+    if chosen := os.environ.get("CC", "").split():
         return chosen
     for name in ("cc", "gcc", "clang"):
         if shutil.which(name):

@@ -2,13 +2,17 @@
 #include "batch.h"
 
 #include <errno.h>
-#include <linux/io_uring.h>
+#include <linux/version.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "common.h"
+
+/* io_uring got its plain read and write operations in this release. Older headers cannot describe them. */
+#if LINUX_VERSION_CODE >= KERNEL_VERSION(5, 6, 0) && defined(RWF_NOWAIT)
+#include <linux/io_uring.h>
 
 /* These are the parts of an io_uring that the kernel shares with this process. See io_uring(7). */
 struct batch {
@@ -31,7 +35,7 @@ static void stop_using_ring(struct batch *batch) {
 struct batch *batch_new(void) {
     struct batch *batch = allocated(calloc(1, sizeof *batch));
     struct io_uring_params layout = {0};
-    batch->ring = (int)syscall(SYS_io_uring_setup, MOST_TRANSFERS, &layout);
+    batch->ring = (int)syscall(__NR_io_uring_setup, MOST_TRANSFERS, &layout);
     if (batch->ring < 0) return batch;
     size_t order_bytes = layout.sq_off.array + layout.sq_entries * sizeof(uint32_t);
     size_t completion_bytes = layout.cq_off.cqes + layout.cq_entries * sizeof(struct io_uring_cqe);
@@ -59,12 +63,12 @@ struct batch *batch_new(void) {
 
 /* Make the transfers through the ring. No operation may wait, so the kernel makes them at once and in order.
  */
-static void use_ring(struct batch *batch, uint8_t operation, struct transfer *transfers, int count) {
+static void use_ring(struct batch *batch, bool is_read, struct transfer *transfers, int count) {
     uint32_t submitted = *batch->submitted;
     for (int index = 0; index < count; index++) {
         transfers[index].result = -EOPNOTSUPP;
         batch->submissions[submitted++ & batch->submission_mask] = (struct io_uring_sqe){
-            .opcode = operation,
+            .opcode = is_read ? IORING_OP_READ : IORING_OP_WRITE,
             .fd = transfers[index].device,
             .addr = (uintptr_t)transfers[index].bytes,
             .len = transfers[index].length,
@@ -75,8 +79,8 @@ static void use_ring(struct batch *batch, uint8_t operation, struct transfer *tr
     __atomic_store_n(batch->submitted, submitted, __ATOMIC_RELEASE);
     int unsubmitted = count;
     for (int unfinished = count; unfinished;) {
-        long taken = syscall(SYS_io_uring_enter, batch->ring, unsubmitted, unfinished, IORING_ENTER_GETEVENTS,
-                             NULL, 0);
+        long taken = syscall(__NR_io_uring_enter, batch->ring, unsubmitted, unfinished,
+                             IORING_ENTER_GETEVENTS, NULL, 0);
         if (taken < 0 && errno != EINTR) return;
         if (taken > 0) unsubmitted -= (int)taken;
         uint32_t collected = *batch->collected;
@@ -88,10 +92,29 @@ static void use_ring(struct batch *batch, uint8_t operation, struct transfer *tr
     }
 }
 
-static void transfer_all(struct batch *batch, uint8_t operation, struct transfer *transfers, int count) {
+#else
+
+struct batch {
+    int ring;
+};
+
+struct batch *batch_new(void) {
+    static struct batch no_ring = {-1};
+    return &no_ring;
+}
+
+static void stop_using_ring(struct batch *batch) { (void)batch; }
+
+static void use_ring(struct batch *batch, bool is_read, struct transfer *transfers, int count) {
+    (void)batch, (void)is_read, (void)transfers, (void)count;
+}
+
+#endif
+
+static void transfer_all(struct batch *batch, bool is_read, struct transfer *transfers, int count) {
     /* For a single transfer, the plain system call is the quicker. */
     bool is_batched = batch->ring >= 0 && count > 1;
-    if (is_batched) use_ring(batch, operation, transfers, count);
+    if (is_batched) use_ring(batch, is_read, transfers, count);
     bool is_drained = false;
     for (struct transfer *transfer = transfers; transfer < transfers + count; transfer++) {
         if (is_batched && transfer->result != -EOPNOTSUPP) continue;
@@ -100,18 +123,17 @@ static void transfer_all(struct batch *batch, uint8_t operation, struct transfer
             transfer->result = -EAGAIN;
             continue;
         }
-        ssize_t bytes = operation == IORING_OP_READ
-                            ? read(transfer->device, transfer->bytes, transfer->length)
-                            : write(transfer->device, transfer->bytes, transfer->length);
+        ssize_t bytes = is_read ? read(transfer->device, transfer->bytes, transfer->length)
+                                : write(transfer->device, transfer->bytes, transfer->length);
         transfer->result = bytes < 0 ? -errno : (int)bytes;
-        is_drained = operation == IORING_OP_READ && transfer->result == -EAGAIN;
+        is_drained = is_read && transfer->result == -EAGAIN;
     }
 }
 
 void batch_write(struct batch *batch, struct transfer *transfers, int count) {
-    transfer_all(batch, IORING_OP_WRITE, transfers, count);
+    transfer_all(batch, false, transfers, count);
 }
 
 void batch_read(struct batch *batch, struct transfer *transfers, int count) {
-    transfer_all(batch, IORING_OP_READ, transfers, count);
+    transfer_all(batch, true, transfers, count);
 }

@@ -55,7 +55,7 @@ static int write_data(struct devices *devices) {
         if (count && !traffic->data.heap[0].frame) break;
         struct appointment next = agenda_take(&traffic->data);
         if (next.frame) {
-            devices->deliveries[count] = (struct delivery){frame_identity(next.frame), next.due_s, false};
+            devices->deliveries[count] = (struct delivery){frame_identity(next.frame, 1), next.due_s, false};
             due[count++] = next;
             bytes += next.frame->length;
         } else {
@@ -71,6 +71,7 @@ static int write_data(struct devices *devices) {
 
 static int write_control(struct devices *devices, int most) {
     struct traffic *traffic = &devices->links->traffic;
+    lateness_note_control(&traffic->lateness, agenda_next_s(&traffic->control));
     struct appointment due[CONTROL_WRITES_A_PASS];
     int count = 0;
     while (count < most && agenda_next_s(&traffic->control) <= traffic->lateness.now_s) {
@@ -99,7 +100,7 @@ static const struct delivery *forwarded_from(struct devices *devices, const stru
         devices->first_awaited++;
     }
     if (devices->first_awaited == count) return NULL;
-    uint64_t identity = frame_identity(frame);
+    uint64_t identity = frame_identity(frame, 0);
     for (struct delivery *delivery = deliveries + devices->first_awaited; delivery < deliveries + count;
          delivery++) {
         if (delivery->identity == identity && !delivery->has_come_back) {

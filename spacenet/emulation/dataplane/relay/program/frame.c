@@ -17,11 +17,12 @@ enum {
     IPV4_LENGTH = 2,
     IPV4_ID = 4,
     IPV4_FRAGMENT = 6,
+    IPV4_TTL = 8,
     IPV4_PROTOCOL = 9,
     IPV4_CHECKSUM = 10,
     IPV4_SOURCE = 12
 };
-enum { IPV6_LENGTH = 4, IPV6_NEXT_HEADER = 6, IPV6_SOURCE = 8 };
+enum { IPV6_LENGTH = 4, IPV6_NEXT_HEADER = 6, IPV6_HOP_LIMIT = 7, IPV6_SOURCE = 8 };
 enum { TCP_SEQUENCE = 4, TCP_DATA_OFFSET = 12, TCP_FLAGS = 13, TCP_CHECKSUM = 16 };
 enum { UDP_LENGTH = 4, UDP_CHECKSUM = 6 };
 
@@ -29,7 +30,7 @@ enum { IPV4_FRAGMENT_BITS = 0x3FFF, TCP_FIN = 0x01, TCP_PSH = 0x08, TCP_CWR = 0x
 
 /* measure/prober_process.py puts this after the header of each echo, and then a flow and a number. */
 static const char PROBE_MARK[8] = {'S', 'p', 'a', 'c', 'e', 'N', 'e', 't'};
-enum { PROBE_NAME_BYTES = 12 };
+enum { PROBE_NAME_BYTES = 12, IDENTITY_BYTES = 24 };
 
 static uint32_t get16(const uint8_t *field) { return (uint32_t)field[0] << 8 | field[1]; }
 static uint32_t get32(const uint8_t *field) { return get16(field) << 16 | get16(field + 2); }
@@ -150,12 +151,22 @@ static uint64_t hash_bytes(const struct frame *frame, uint64_t hash, uint32_t of
     return hash;
 }
 
-uint64_t frame_identity(const struct frame *frame) {
-    enum { IDENTITY_BYTES = 24 };
+static bool is_icmp(const struct frame *frame) {
+    return frame->protocol == IPPROTO_ICMP || frame->protocol == IPPROTO_ICMPV6;
+}
+
+uint64_t frame_identity(const struct frame *frame, uint8_t hops) {
+    /* Datagrams of one flow can be all alike, and only their hop limits then tell the new from the forwarded.
+     */
+    uint8_t hop_limit = 0;
+    if (frame->ip_version && !is_icmp(frame)) {
+        hop_limit =
+            frame->bytes[frame->ip_offset + (frame->ip_version == 4 ? IPV4_TTL : IPV6_HOP_LIMIT)] - hops;
+    }
     uint32_t offset =
         frame->transport_offset ? frame->transport_offset : VIRTIO_BYTES + ETH_HLEN + IPV4_BYTES;
     /* In an echo, the first four bytes differ between the request and the reply. */
-    return hash_bytes(frame, 0, offset + 4, IDENTITY_BYTES);
+    return hash_bytes(frame, hop_limit, offset + 4, IDENTITY_BYTES);
 }
 
 uint64_t frame_flow_hash(const struct frame *frame, uint64_t seed) {
@@ -175,8 +186,7 @@ uint64_t frame_flow_hash(const struct frame *frame, uint64_t seed) {
 
 bool frame_is_probe(const struct frame *frame, uint64_t *name) {
     uint32_t offset = frame->transport_offset + ECHO_BYTES;
-    bool is_icmp = frame->protocol == IPPROTO_ICMP || frame->protocol == IPPROTO_ICMPV6;
-    if (!is_icmp || !frame->transport_offset) return false;
+    if (!is_icmp(frame) || !frame->transport_offset) return false;
     if (!has_bytes(frame, offset, sizeof PROBE_MARK + PROBE_NAME_BYTES)) return false;
     if (memcmp(frame->bytes + offset, PROBE_MARK, sizeof PROBE_MARK) != 0) return false;
     *name = hash_bytes(frame, 0, offset + sizeof PROBE_MARK, PROBE_NAME_BYTES);

@@ -10,7 +10,7 @@ enum { VIRTIO_BYTES = 10, ADDRESS_BYTES = 6, LARGEST_FRAME_BYTES = 65536 + 64 };
 struct frame {
     struct frame *next, *previous; /* These link the frames of a queue. */
     double queued_s;
-    const void *offered_to; /* This is the transmitter that took the frame from its node. */
+    uint64_t offered_to; /* This is the number of the transmitter that took the frame from its node. */
 
     uint8_t *bytes; /* These are a virtio header and then an Ethernet frame, as a TAP device has them. */
     uint32_t length;
@@ -39,8 +39,11 @@ bool frame_is_multicast(const struct frame *frame);
 /* Return the size on the wire of the frame's first packet. */
 uint32_t frame_first_packet_bytes(const struct frame *frame);
 
-/* Return a hash of the bytes that tell packets apart, and that forwarding and an echo's reply leave alone. */
-uint64_t frame_identity(const struct frame *frame);
+/* Return a hash that tells the packet from others, as it will be after this many nodes have forwarded it.
+ *
+ * An echo and its reply have the same.
+ */
+uint64_t frame_identity(const struct frame *frame, uint8_t hops);
 
 /* Return a hash of the addresses, the protocol and the ports. */
 uint64_t frame_flow_hash(const struct frame *frame, uint64_t seed);

@@ -22,5 +22,8 @@ double lateness_read_clock_after_sleep(struct lateness *lateness, double wake_s)
 /* Take note that the relay has only now got to something that was due at this time. */
 void lateness_note(struct lateness *lateness, double due_s);
 
+/* Do the same for a router's frame, which may wait longer before that counts, and fills no buffer. */
+void lateness_note_control(struct lateness *lateness, double due_s);
+
 /* Return whether a recent stall was long enough to fill a good part of a buffer of this many seconds. */
 bool lateness_explains_overflow(const struct lateness *lateness, double buffer_s);

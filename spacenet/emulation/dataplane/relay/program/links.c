@@ -1,6 +1,8 @@
 #include "links.h"
 
+#include <errno.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <unistd.h>
 
 #include "common.h"
@@ -8,9 +10,16 @@
 struct links *links_new(struct row *table) {
     struct links *links = allocated(calloc(1, sizeof *links));
     links->table = table;
+    links->epoll = epoll_create1(0);
+    if (links->epoll < 0) fail(strerror(errno));
     links->traffic.lateness.header = (struct table_header *)table;
     links->by_row = allocated(calloc(TABLE_ROWS, sizeof *links->by_row));
     return links;
+}
+
+void links_watch(struct links *links, int descriptor, uint32_t row) {
+    struct epoll_event event = {.events = EPOLLIN, .data.u32 = row};
+    if (epoll_ctl(links->epoll, EPOLL_CTL_ADD, descriptor, &event) < 0) fail(strerror(errno));
 }
 
 static void require(bool is_well_formed) {
@@ -43,14 +52,16 @@ static struct beam *beam_of(struct links *links, int64_t node, uint32_t sender) 
 void links_remove(struct links *links, uint32_t row) {
     uint32_t first_row = row % 2 ? row : row - 1;
     for (row = first_row; row < first_row + 2 && links->by_row[row]; row++) {
+        /* To close a device is not enough if another process still has it open. */
+        epoll_ctl(links->epoll, EPOLL_CTL_DEL, links->by_row[row]->device, NULL);
         close(links->by_row[row]->device);
         transmitter_close(links->by_row[row]);
         links->by_row[row] = NULL;
     }
 }
 
-static uint32_t add_link(struct links *links, const struct link_message *message, size_t length,
-                         const int devices[2]) {
+static void add_link(struct links *links, const struct link_message *message, size_t length,
+                     const int devices[2]) {
     require(length == sizeof *message && message->first_row % 2 && message->first_row < TABLE_ROWS - 1);
     if (devices[0] < 0 || devices[1] < 0)
         fail("It may open no more devices. Raise the limit with ulimit -n.");
@@ -66,8 +77,8 @@ static uint32_t add_link(struct links *links, const struct link_message *message
             transmitter_new(&links->traffic, &links->table[row], rules, message->seeds[sender], beam);
         links->by_row[row]->device = devices[sender];
         links->by_row[row]->far_end = devices[1 - sender];
+        links_watch(links, devices[sender], row);
     }
-    return message->first_row;
 }
 
 static void change_link(struct links *links, const struct change_message *message, size_t length) {
@@ -84,18 +95,17 @@ static void extend_timetable(struct links *links, const struct timetable_message
     timetable_extend(&beam->timetable, message, links->traffic.lateness.now_s);
 }
 
-uint32_t links_handle_message(struct links *links, const void *message, size_t length, const int devices[2]) {
+void links_handle_message(struct links *links, const void *message, size_t length, const int devices[2]) {
     require(length >= sizeof(uint32_t));
     uint32_t kind = *(const uint32_t *)message;
     require(links->settings || kind == MESSAGE_SETTINGS);
     switch (kind) {
     case MESSAGE_SETTINGS: take_settings(links, message, length); break;
-    case MESSAGE_LINK: return add_link(links, message, length, devices);
+    case MESSAGE_LINK: add_link(links, message, length, devices); break;
     case MESSAGE_CHANGE: change_link(links, message, length); break;
     case MESSAGE_TIMETABLE: extend_timetable(links, message, length); break;
     default: require(false);
     }
-    return 0;
 }
 
 bool links_is_control(const struct links *links, const struct frame *frame) {

@@ -11,6 +11,7 @@ struct terminal {
 
 struct links {
     struct row *table;
+    int epoll; /* This names each device by the row of the direction that it sends to. */
     struct traffic traffic;
     struct settings_message *settings;
     struct transmitter **by_row; /* A link has two rows that follow each other, and the first is odd. */
@@ -19,8 +20,11 @@ struct links {
 
 struct links *links_new(struct row *table);
 
-/* Act on a message, which must be aligned as a double is. Return the first row of a new link, or else 0. */
-uint32_t links_handle_message(struct links *links, const void *message, size_t length, const int devices[2]);
+/* Have `epoll` report this row whenever the descriptor can be read. */
+void links_watch(struct links *links, int descriptor, uint32_t row);
+
+/* Act on a message, which must be aligned as a double is. */
+void links_handle_message(struct links *links, const void *message, size_t length, const int devices[2]);
 
 /* Close the devices of the link that has this row, if there is one, and forget the link. */
 void links_remove(struct links *links, uint32_t row);

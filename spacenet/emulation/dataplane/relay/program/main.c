@@ -22,13 +22,8 @@ enum { MOST_DEVICES_A_PASS = 256, REAL_TIME_PRIORITY = 10 };
 /* epoll names a device by its row of the table. No device has row 0, so that stands for the controller. */
 enum { CONTROLLER = 0 };
 
-static void watch(int epoll, int descriptor, uint32_t row) {
-    struct epoll_event event = {.events = EPOLLIN, .data.u32 = row};
-    if (epoll_ctl(epoll, EPOLL_CTL_ADD, descriptor, &event) < 0) fail(strerror(errno));
-}
-
 /* Act on one message from the controller. Return false if the controller has closed its socket. */
-static bool handle_message(int controller, int epoll, struct links *links) {
+static bool handle_message(int controller, struct links *links) {
     static double message[MOST_MESSAGE_BYTES / sizeof(double)];
     int devices[2] = {-1, -1};
     _Alignas(struct cmsghdr) char ancillary[CMSG_SPACE(sizeof devices)];
@@ -44,26 +39,22 @@ static bool handle_message(int controller, int epoll, struct links *links) {
     if (rights && rights->cmsg_len == CMSG_LEN(sizeof devices))
         memcpy(devices, CMSG_DATA(rights), sizeof devices);
     lateness_read_clock(&links->traffic.lateness);
-    uint32_t new_row = links_handle_message(links, message, (size_t)length, devices);
-    if (new_row) {
-        watch(epoll, devices[0], new_row);
-        watch(epoll, devices[1], new_row + 1);
-    }
+    links_handle_message(links, message, (size_t)length, devices);
     return true;
 }
 
 static void carry_frames(int controller, struct links *links) {
     struct devices devices = {.links = links, .batch = batch_new()};
-    struct sleeper sleeper = {.epoll = epoll_create1(0)};
-    watch(sleeper.epoll, controller, CONTROLLER);
+    struct sleeper sleeper = {.epoll = links->epoll};
+    links_watch(links, controller, CONTROLLER);
     for (;;) {
         int frames = devices_write_due(&devices);
         struct epoll_event ready[MOST_DEVICES_A_PASS];
-        int ready_count = epoll_wait(sleeper.epoll, ready, MOST_DEVICES_A_PASS, 0);
+        int ready_count = epoll_wait(links->epoll, ready, MOST_DEVICES_A_PASS, 0);
         for (int index = 0; index < ready_count; index++) {
             if (ready[index].data.u32 != CONTROLLER) {
                 frames += devices_read(&devices, ready[index].data.u32);
-            } else if (!handle_message(controller, sleeper.epoll, links)) {
+            } else if (!handle_message(controller, links)) {
                 return;
             }
         }

@@ -16,7 +16,8 @@ struct queue *queue_new(const struct queue_rules *rules, struct row *counters, u
 }
 
 void queue_free(struct queue *queue) {
-    free(queue->flows);
+    for (int flow = 0; queue->by_hash && flow < FLOW_QUEUES; flow++) free(queue->by_hash[flow]);
+    free(queue->by_hash);
     free(queue);
 }
 
@@ -174,13 +175,18 @@ static void drop_from_fullest(struct queue *queue) {
 
 /* All disciplines */
 
-void queue_add(struct queue *queue, struct frame *frame, const void *passes) {
+static struct flow_queue *hashed_flow(struct queue *queue, const struct frame *frame) {
+    if (!queue->by_hash) queue->by_hash = allocated(calloc(FLOW_QUEUES, sizeof *queue->by_hash));
+    struct flow_queue **flow = &queue->by_hash[frame_flow_hash(frame, queue->flow_seed) % FLOW_QUEUES];
+    if (!*flow) *flow = allocated(calloc(1, sizeof **flow));
+    return *flow;
+}
+
+void queue_add(struct queue *queue, struct frame *frame, uint64_t passes) {
     bool is_fair = queue->rules->discipline == FQ_CODEL;
-    if (!queue->flows) queue->flows = allocated(calloc(is_fair ? FLOW_QUEUES : 1, sizeof *queue->flows));
-    struct flow_queue *flow =
-        &queue->flows[is_fair ? frame_flow_hash(frame, queue->flow_seed) % FLOW_QUEUES : 0];
+    struct flow_queue *flow = is_fair ? hashed_flow(queue, frame) : &queue->only;
     struct frame *ahead = flow->tail;
-    while (passes && ahead && ahead->offered_to == passes) ahead = ahead->previous;
+    while (ahead && ahead->offered_to == passes) ahead = ahead->previous;
     insert(queue, flow, frame, ahead);
     if (is_fair && !flow->is_listed) {
         flow->deficit_bytes = queue->rules->frame_bytes;
@@ -189,11 +195,10 @@ void queue_add(struct queue *queue, struct frame *frame, const void *passes) {
 }
 
 struct frame *queue_take(struct queue *queue, double now_s, double part_bytes) {
-    if (!queue->flows) return NULL;
     switch (queue->rules->discipline) {
     case FQ_CODEL: return fq_codel_take(queue, now_s, part_bytes);
-    case CODEL: return codel_take(queue, queue->flows, now_s, part_bytes);
-    default: return queue->frames ? extract(queue, queue->flows, queue->flows->head) : NULL;
+    case CODEL: return codel_take(queue, &queue->only, now_s, part_bytes);
+    default: return queue->frames ? extract_part(queue, &queue->only, part_bytes) : NULL;
     }
 }
 
@@ -206,8 +211,8 @@ uint64_t queue_make_room(struct queue *queue) {
     uint64_t packets_before = queue->packets;
     switch (queue->rules->discipline) {
     case FQ_CODEL: drop_from_fullest(queue); break;
-    case DROP_FRONT: frame_free(extract(queue, queue->flows, queue->flows->head)); break;
-    default: frame_free(extract(queue, queue->flows, queue->flows->tail));
+    case DROP_FRONT: frame_free(extract(queue, &queue->only, queue->only.head)); break;
+    default: frame_free(extract(queue, &queue->only, queue->only.tail));
     }
     return packets_before - queue->packets;
 }

@@ -29,7 +29,8 @@ struct queue {
     const struct queue_rules *rules;
     struct row *counters;
     uint64_t flow_seed;
-    struct flow_queue *flows; /* These are made for the first frame, as most links never carry data. */
+    struct flow_queue only;
+    struct flow_queue **by_hash; /* FQ-CoDel's are made as they are needed, as most links carry few flows. */
     struct flow_list new_flows, old_flows;
     uint64_t frames, packets, bytes;
 };
@@ -41,12 +42,12 @@ void queue_free(struct queue *queue);
 /* Count the queue's backlog, drops and marks in another row from now on. */
 void queue_move_counters(struct queue *queue, struct row *counters);
 
-/* Add a frame, whatever the limit. It goes ahead of the last frames that were offered to `passes`, if any. */
-void queue_add(struct queue *queue, struct frame *frame, const void *passes);
+/* Add a frame, whatever the limit. It goes ahead of the last frames whose `offered_to` is `passes`. */
+void queue_add(struct queue *queue, struct frame *frame, uint64_t passes);
 
 /* Return the next frame to send, or NULL. CoDel first drops or marks what it must.
  *
- * Under CoDel, a GSO packet leaves in parts of at most `part_bytes`, but of at least one packet.
+ * A GSO packet leaves in parts of at most `part_bytes`, but of at least one packet.
  */
 struct frame *queue_take(struct queue *queue, double now_s, double part_bytes);
 

@@ -57,7 +57,10 @@ void sleep_until_work(struct sleeper *sleeper, struct traffic *traffic, int fram
     double counted_s = lateness_read_clock(&traffic->lateness) - sleeper->counting_since_s;
     sleeper->frames_counted += frames;
     if (counted_s >= COUNT_FOR_S) {
-        sleeper->is_busy = sleeper->frames_counted > BUSY_FRAMES_PER_S * counted_s;
+        /* A frame is read and then written. Frames that came closer than an oversleep would allow no sleep.
+         */
+        bool would_only_poll = sleeper->frames_counted * sleeper->oversleep_s > counted_s;
+        sleeper->is_busy = would_only_poll || sleeper->frames_counted > BUSY_FRAMES_PER_S * counted_s;
         sleeper->counting_since_s += counted_s;
         sleeper->frames_counted = 0;
     }

@@ -11,7 +11,7 @@ static const double BRIEF_WAIT_S = 0.00005;
 static const double PAST_EDGE_S = 1e-7;
 /* A link may make up for this much idle time, as tc's shapers do: senders wake late, and then send bursts. */
 static const double CREDIT_S = 0.002;
-/* Under CoDel a GSO packet leaves in parts that each take this long, which is a twentieth of the target. */
+/* Where each packet's time matters, a GSO packet leaves in parts that each take at most this long. */
 static const double PART_S = 0.00025;
 /* An empty buffer takes a GSO packet larger than itself, whose segments would really have come one by one. */
 static const double LARGEST_GSO_PACKET_IN_BUFFERS = 4;
@@ -21,6 +21,7 @@ struct transmitter *transmitter_new(struct traffic *traffic, struct row *row, co
     struct transmitter *transmitter = allocated(malloc(sizeof *transmitter));
     *transmitter = (struct transmitter){
         .traffic = traffic,
+        .number = ++traffic->transmitters_made,
         .row = row,
         .queue = queue_new(rules, row, seeds.probes),
         .loss = {.seeds = seeds},
@@ -55,7 +56,7 @@ static void drop_queue_as_down(struct transmitter *transmitter) {
 
 void transmitter_close(struct transmitter *transmitter) {
     drop_queue_as_down(transmitter);
-    if (transmitter->beam && transmitter->beam->owner == transmitter) transmitter->beam->owner = NULL;
+    transmitter->opened_s = -INFINITY;
     /* The file descriptors will be used again, so the frames in flight must not be written to them. */
     transmitter->device = transmitter->far_end = -1;
     transmitter_release(transmitter);
@@ -120,7 +121,7 @@ static void send(struct transmitter *transmitter, struct frame *frame, double le
         transmitter->free_s =
             timetable_free_s(timetable, transmitter->free_s + lead_s, frame->wire_bytes, row->s_per_byte) -
             lead_s;
-        if (frame->offered_to != transmitter) frame_set_receiver(frame, transmitter->receiver);
+        if (frame->offered_to != transmitter->number) frame_set_receiver(frame, transmitter->receiver);
     } else {
         transmitter->s_per_byte = row->s_per_byte;
         transmitter->free_s += frame->wire_bytes * transmitter->s_per_byte;
@@ -135,13 +136,20 @@ static void send(struct transmitter *transmitter, struct frame *frame, double le
     launch(transmitter, frame, due_s, loss_share);
 }
 
+/* Return how much of a GSO packet may leave at once. A whole one is the cheapest to carry. */
+static double part_bytes(const struct transmitter *transmitter, double at_s) {
+    uint32_t discipline = transmitter->queue->rules->discipline;
+    bool needs_parts =
+        discipline == CODEL || discipline == FQ_CODEL || transmitter->row->serialisation_s_per_byte != 0;
+    double s_per_byte = needs_parts ? s_per_byte_at(transmitter, at_s, transmitter->row->s_per_byte) : 0;
+    return s_per_byte > 0 ? PART_S / s_per_byte : INFINITY;
+}
+
 /* Send the queued frames whose turn has begun by this time. */
 static void serve(struct transmitter *transmitter, double until_s) {
     while (transmitter->free_s <= until_s) {
         double leaves_s = later(transmitter->free_s, transmitter->last_offer_s);
-        double s_per_byte = s_per_byte_at(transmitter, leaves_s, transmitter->row->s_per_byte);
-        struct frame *frame =
-            queue_take(transmitter->queue, leaves_s, s_per_byte > 0 ? PART_S / s_per_byte : INFINITY);
+        struct frame *frame = queue_take(transmitter->queue, leaves_s, part_bytes(transmitter, leaves_s));
         if (!frame) return;
         send(transmitter, frame, leaves_s);
     }
@@ -189,7 +197,7 @@ static void admit(struct transmitter *transmitter, struct frame *frame, double s
     bool was_empty = !queue->frames;
     frame->queued_s = transmitter->last_offer_s = sent_s;
     /* A frame that came by a terminal's old link is older than those that came by this one. */
-    queue_add(queue, frame, frame->offered_to == transmitter ? NULL : transmitter);
+    queue_add(queue, frame, frame->offered_to == transmitter->number ? 0 : transmitter->number);
     if (was_empty) {
         wake(transmitter, sent_s);
         serve(transmitter, sent_s + BRIEF_WAIT_S);
@@ -233,8 +241,11 @@ static void claim_beam(struct transmitter *new, const struct frame *frame, doubl
     note_opening(new, now_s);
     if (old && old->opened_s > new->opened_s) return;
     new->beam->owner = new;
+    new->holders++;
     memcpy(new->receiver, frame_receiver(frame), ADDRESS_BYTES);
     if (!old) return;
+    /* A queue is served late, so it may still hold frames that have really left by the old link. */
+    serve(old, now_s);
     struct queue *empty = new->queue;
     new->queue = old->queue;
     old->queue = empty;
@@ -245,6 +256,7 @@ static void claim_beam(struct transmitter *new, const struct frame *frame, doubl
     new->last_due_s = old->last_due_s;
     move_unsent_frames(old, new, now_s);
     set_reminder(new);
+    transmitter_release(old);
 }
 
 bool transmitter_bypasses_queue(const struct transmitter *transmitter, const struct frame *frame) {
@@ -254,7 +266,7 @@ bool transmitter_bypasses_queue(const struct transmitter *transmitter, const str
 
 void transmitter_offer(struct transmitter *transmitter, struct frame *frame, double sent_s) {
     struct beam *beam = transmitter->beam;
-    frame->offered_to = transmitter;
+    frame->offered_to = transmitter->number;
     if (beam && is_open(transmitter)) {
         if (beam->owner != transmitter) claim_beam(transmitter, frame, transmitter->traffic->lateness.now_s);
         transmitter = beam->owner;

@@ -16,6 +16,7 @@
 struct traffic {
     struct agenda data, control;
     struct lateness lateness;
+    uint64_t transmitters_made;
 };
 
 /* A beam is one direction of a terminal's link, whichever satellite is at the other end.
@@ -31,12 +32,13 @@ struct beam {
 
 struct transmitter {
     struct traffic *traffic;
+    uint64_t number; /* No other transmitter has ever had this, and it is not 0. */
     struct row *row;
     struct queue *queue;
     struct loss loss;
     int device, far_end; /* Frames are read from the first and written to the second. -1 means gone. */
     int last_read_frames;
-    uint64_t holders; /* The link and each appointment hold the transmitter. The last one frees it. */
+    uint64_t holders; /* The link, each appointment and a beam hold the transmitter. The last frees it. */
 
     double free_s;     /* At this time the link has finished with the last frame, and the next may begin. */
     double s_per_byte; /* The last frame was sent at this rate. */
@@ -53,7 +55,7 @@ struct transmitter *transmitter_new(struct traffic *traffic, struct row *row, co
 /* Drop what waits, and let go of a transmitter whose link has been removed. */
 void transmitter_close(struct transmitter *transmitter);
 
-/* Let go of the transmitter of an appointment that has been kept. */
+/* Let go of a transmitter, as an appointment does once it has been kept. */
 void transmitter_release(struct transmitter *transmitter);
 
 /* Return whether this frame of data must be sent as the routers' frames are. */
