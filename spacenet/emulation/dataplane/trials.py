@@ -37,10 +37,6 @@ def queue(kind: str) -> None:
         end.netlink.send(tc.set_queue(iproute.LOOPBACK, tc.ROOT, tc.TOP, kind, 10))
 
 
-def fq_codel() -> None:
-    queue("fq_codel")
-
-
 def netem() -> None:
     with _scratch_end() as end, contextlib.closing(NetemShaper(LinkSettings())) as shaper:
         shaper.connect(end, end._replace(device=1002, name="b"))
