@@ -37,7 +37,7 @@ _WHILE = {
     "loop": "the routes formed a loop",
     "dead-end": "a node on the path had no route",
     "black-hole": "a route led over a link that was down",
-    "queue": "a full buffer on the path was dropping packets",
+    "queue": "a queue on the path was dropping packets",
     "random": "a link on the path was losing packets at random",
     "down": "a link on the path was down",
     "emulator": "the emulator was short of CPU and dropping packets",
@@ -177,6 +177,8 @@ def _why_slow(flow: Figures, excess_ms: float, is_loaded: bool, evidence: Eviden
         detour_ms = 2 * flow["one_way_ms"] * (delay_ratio - 1)
         if detour_ms / excess_ms >= 0.5:
             reasons.append(f"The routing took other paths, with {delay_ratio:.2f} times the planned delay.")
+    if not reasons and excess_ms > 0 and is_loaded and evidence.run.world.scenario.emulation.serialisation:
+        return "The cause is not certain, but with serialisation a ping waits behind the data on each link."
     if not reasons and excess_ms > 0 and (evidence.run.emulation or {}).get("cpu_limited"):
         return "The cause is not certain, but the run was CPU-limited."
     return " ".join(reasons) or NOT_KNOWN
@@ -229,6 +231,8 @@ def _why_off_rate(transfer: Figures, evidence: Evidence) -> str:
     events = []
     if drops := evidence.drops([(sender, receiver)], start_s, end_s):
         events.append(f"its path dropped packets ({drops_text(drops)})")
+    if marked := evidence.marked([(sender, receiver)], start_s, end_s):
+        events.append(f"its path marked {counted(marked, 'packet')} with ECN, which slows TCP as drops do")
     if reconvergences := evidence.reconvergences(start_s, end_s):
         events.append(_reconverging_text(reconvergences))
     if events:

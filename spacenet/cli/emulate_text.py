@@ -109,6 +109,10 @@ def print_results(summary: dict[str, Any], folder: Path, warnings_shown: int) ->
         print("", *differences, sep="\n")
     if is_verbose() or differences or not rows:
         print_drops(run.get("drops", {}))
+    if marked := run.get("marked"):
+        print(f"Packets marked with ECN in place of being dropped: {marked:,}")
+    if run["shaper"] == "relay" and run.get("drops", {}).get("random"):
+        print(f"To lose the same probes at random again, add --set emulation.seed={run['seed']}")
     print_forwarding([flow for flow in flows if is_verbose() or _strayed_from_plan(flow)])
     if not summary["complete"]:
         print(f"\nThe run {_ENDINGS.get(run['ended'], 'ended')} before the end of the plan.")

@@ -61,6 +61,10 @@ class Evidence:
         counts = {cause: int(np.nansum(getattr(traffic, f"dropped_{cause}"))) for cause in LINK_DROP_CAUSES}
         return +Counter(counts)
 
+    def marked(self, directions: list[Flow], start_s: float, end_s: float) -> int:
+        """Return how many packets the links of the path marked with ECN in this interval's seconds."""
+        return int(np.nansum(self._traffic_on_path(directions, start_s, end_s).marked))
+
     def queue(self, directions: list[Flow], time_s: float) -> tuple[float, str]:
         """Return the path's queueing delay in ms at the next whole second, and the link that held most."""
         traffic = self._traffic_on_path(directions, time_s, time_s)

@@ -6,7 +6,7 @@ NOT_KNOWN = "The cause is not known: nothing that the run recorded accounts for 
 NOTABLE_DELAY_MS = 2.0
 """A round trip within this much of its prediction needs no explanation."""
 _DROP_CAUSES = {
-    "queue": "at full buffers",
+    "queue": "in queues",
     "random": "by random loss",
     "down": "on links that were down",
     "no_route": "with no route",

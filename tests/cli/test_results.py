@@ -24,6 +24,7 @@ class MadeUpRun:
         self.summary["emulation"] = {
             "nodes": "corridor",
             "shaper": "relay",
+            "seed": 7,
             "routing": "ospf",
             "ready_s": 1.0,
             "machines": [],
@@ -157,7 +158,7 @@ def test_a_route_over_a_dead_link_explains_loss_with_no_reconvergence(run):
 @pytest.mark.parametrize(
     ("second", "link", "cause", "words"),
     [
-        (5, ("1", "2"), "queue", "a full buffer on the path"),
+        (5, ("1", "2"), "queue", "a queue on the path"),
         (5, ("2", "1"), "emulator", "the emulator was short of CPU"),
         (5, ("5", "6"), "queue", NOT_KNOWN),
         (4, ("1", "2"), "queue", NOT_KNOWN),
@@ -214,7 +215,18 @@ def test_a_rate_off_its_prediction_is_explained_from_its_seconds(rates_mbps, wor
 def test_drops_during_a_slow_transfer_are_not_stated_as_its_cause(run):
     run.transfer(5, 4, 5)
     run.count(3, ("1", "2"), queue=70)
-    assert "not certain, but while it ran, its path dropped packets (70 at full buffers)." in run.printed()
+    assert "not certain, but while it ran, its path dropped packets (70 in queues)." in run.printed()
+
+
+def test_marks_and_the_seed_of_random_loss_are_shown(run):
+    assert "ECN" not in run.printed()
+    assert "emulation.seed" not in run.printed()
+    run.transfer(5, 4, 5)
+    run.count(3, ("1", "2"), random=1)
+    run.tables["traffic.csv"][0][-1] = run.summary["emulation"]["marked"] = 12
+    assert "its path marked 12 packets with ECN" in run.printed()
+    assert "in place of being dropped: 12\n" in run.printed()
+    assert "--set emulation.seed=7\n" in run.printed()
 
 
 def test_a_shortage_of_cpu_that_the_run_found_is_the_reason(run):

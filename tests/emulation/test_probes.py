@@ -58,6 +58,21 @@ def test_udp_keeps_its_rate_and_tcp_gets_what_it_leaves():
     assert expected_mbps(senders, links, 1514) == {"tcp": 2.5, "udp": 17}
 
 
+def test_fq_codel_holds_udp_to_its_fair_share():
+    hops, links = chain(20, 20)
+    for offered_mbps, udp_mbps in ((17, 10), (4, 4)):
+        udp = Sender(hops, None, 1, offered_mbps, offered_mbps, has_own_queue=True)
+        rates_mbps = expected_mbps({"tcp": Sender(hops, "cubic"), "udp": udp}, links, 1514)
+        assert rates_mbps == {"tcp": 20 - udp_mbps, "udp": udp_mbps}
+
+
+def test_serialisation_slows_tcp_under_loss_as_a_longer_delay_does():
+    hops, short_links = chain(1000, loss_share=1e-3, delay_us=5_000)
+    _, long_links = chain(1000, loss_share=1e-3, delay_us=25_000)
+    serialised_mbps = expected_mbps({0: Sender(hops, "reno", serialisation_s=0.04)}, short_links, 1514)
+    assert serialised_mbps == pytest.approx(expected_mbps({0: Sender(hops, "reno")}, long_links, 1514))
+
+
 def test_an_overloaded_hop_drops_from_every_udp_sender_alike():
     hops, links = chain(30, 20)
     senders = {"far": Sender(hops, None, 1, 90, 90), "near": Sender(hops[1:], None, 1, 10, 10)}

@@ -53,7 +53,7 @@ def test_cubic_fills_a_buffer_that_bbr_leaves_empty_and_the_queue_can_be_seen(tm
         printed = emulation.verb("status").stdout
         assert emulation.finish() == 0
     assert "west -> " in printed
-    assert "at full buffers" in printed
+    assert "in queues" in printed
     assert "segments sent again" in emulation.stdout
     base_ms = column(out, "ping.csv", "predicted_rtt_ms")[0]
     first_link = {"from": "west"}

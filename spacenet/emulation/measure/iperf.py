@@ -10,7 +10,10 @@ from spacenet.emulation.measure.throughput import Sender
 from spacenet.emulation.measure.transfer_run import RETRY_S, TransferRun
 from spacenet.emulation.nodes.interface import Process
 from spacenet.emulation.nodes.spec import Program
+from spacenet.links.queues import link_queue
 
+_ACK_FRAME_BYTES = {4: 66, 6: 86}
+"""An acknowledgement with TCP's timestamps is a frame of this size, by version of IP."""
 _CONNECT_WITHIN_MS = 10_000
 _LONGEST_TIMEOUT_MS = 86_400_000
 _CLIENT_LAG_S = 1.0
@@ -46,9 +49,15 @@ class TcpTransfer(TransferRun):
 
     def sender(self, moment: Moment) -> Sender:
         settings = self.transfer.settings
-        return Sender(
-            self.hops(moment), settings.congestion_control, settings.streams, settings.rate_mbps or math.inf
-        )
+        hops = self.hops(moment)
+        sender = Sender(hops, settings.congestion_control, settings.streams, settings.rate_mbps or math.inf)
+        scenario = self.context.world.scenario
+        if not scenario.emulation.serialisation:
+            return sender
+        data_s = moment.serialisation_s(hops, link_queue(scenario).frame_bytes)
+        ack_bytes = _ACK_FRAME_BYTES[scenario.emulation.ip_versions[0]]
+        ack_s = moment.serialisation_s([(b, a) for a, b in hops], ack_bytes)
+        return sender._replace(serialisation_s=data_s + ack_s)
 
     def totals(self) -> dict[str, Any]:
         counts = [second.retransmits for second in self.seconds if second.retransmits is not None]

@@ -28,6 +28,10 @@ class Sender(NamedTuple):
     """This is the most that the program tries to send."""
     offered_mbps: float = math.inf
     """This is the rate that a UDP sender puts on the link, with headers."""
+    has_own_queue: bool = False
+    """This is true if the bottleneck is fq_codel, which gives a UDP sender no more than its fair share."""
+    serialisation_s: float = 0.0
+    """Serialisation adds this much to the round trip of a TCP segment and its acknowledgement."""
 
 
 def expected_mbps(
@@ -36,25 +40,27 @@ def expected_mbps(
     """Return the rate at which each sender's data should arrive.
 
     UDP does not back off, so it takes its share first. TCP shares what is left, as far as loss allows.
+    A UDP sender that has a queue of its own shares as TCP does.
     """
     routed = {key: sender for key, sender in senders.items() if sender.hops}
     udp = {key: sender for key, sender in routed.items() if sender.congestion is None}
-    tcp = {key: sender for key, sender in routed.items() if sender.congestion is not None}
-    delivered_mbps, used_mbps = _flood(udp, links)
+    flooding = {key: sender for key, sender in udp.items() if not sender.has_own_queue}
+    sharing = {key: sender for key, sender in routed.items() if key not in flooding}
+    delivered_mbps, used_mbps = _flood(flooding, links)
     left_mbps = {
         hop: max(0.0, links[hop].rate_mbps - used_mbps.get(hop, 0))
-        for sender in tcp.values()
+        for sender in sharing.values()
         for hop in sender.hops
     }
     limits_mbps = [
-        min(sender.most_mbps, _loss_limit_mbps(sender, links, frame_bytes)) for sender in tcp.values()
+        min(sender.most_mbps, _loss_limit_mbps(sender, links, frame_bytes)) for sender in sharing.values()
     ]
-    paths = [sender.hops for sender in tcp.values()]
-    shares_mbps = dict(zip(tcp, _fair_shares_mbps(paths, limits_mbps, left_mbps), strict=True))
+    paths = [sender.hops for sender in sharing.values()]
+    shares_mbps = dict(zip(sharing, _fair_shares_mbps(paths, limits_mbps, left_mbps), strict=True))
     rates_mbps = dict.fromkeys(senders, 0.0)
     for key, sender in routed.items():
         survival = 1 - path_loss(sender.hops, links)
-        if key in udp:
+        if key in flooding:
             rates_mbps[key] = min(delivered_mbps[key], sender.most_mbps * survival)
         else:
             rates_mbps[key] = shares_mbps[key] * survival
@@ -148,9 +154,10 @@ def _loss_limit_mbps(sender: Sender, links: Mapping[Hop, Direction], frame_bytes
     BBR does not take random loss as a sign of congestion. Any other algorithm is predicted as CUBIC.
     """
     loss = path_loss(sender.hops, links)
-    if not loss or str(sender.congestion).startswith("bbr"):
+    if not loss or sender.congestion is None or sender.congestion.startswith("bbr"):
         return math.inf
     rtt_s = max(1e-4, sum(links[a, b].delay_us + links[b, a].delay_us for a, b in sender.hops) / 1e6)
+    rtt_s += sender.serialisation_s
     timeouts_s = (rtt_s + _LEAST_TIMEOUT_S) * min(1, 3 * math.sqrt(3 * loss / 8)) * loss * (1 + 32 * loss**2)
     packets_per_s = 1 / (rtt_s * math.sqrt(2 * loss / 3) + timeouts_s)
     if sender.congestion != "reno":

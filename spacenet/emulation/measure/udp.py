@@ -18,8 +18,9 @@ from spacenet.emulation.measure.throughput import Sender
 from spacenet.emulation.measure.transfer_run import RETRY_S, TransferRun
 from spacenet.emulation.measure.transfers import Transfer
 from spacenet.emulation.nodes.interface import Process
+from spacenet.emulation.timetables import timed_terminals
 from spacenet.errors import RunError
-from spacenet.links.queues import link_queue
+from spacenet.links.queues import link_queue, terminal_queue
 
 _IP_AND_UDP_BYTES = {4: 28, 6: 48}
 _SET_UP_S = 0.02
@@ -52,7 +53,7 @@ class UdpTransfer(TransferRun):
 
     def sender(self, moment: Moment) -> Sender:
         most_mbps = self.transfer.settings.rate_mbps or self._offered_mbps
-        return Sender(self.hops(moment), None, 1, most_mbps, self._offered_mbps)
+        return Sender(self.hops(moment), None, 1, most_mbps, self._offered_mbps, self._has_own_queue(moment))
 
     def totals(self) -> dict[str, Any]:
         jitters_ms = [second.jitter_ms for second in self.seconds if second.jitter_ms is not None]
@@ -84,11 +85,20 @@ class UdpTransfer(TransferRun):
             moment = self.context.prediction.at(start_s)
             seconds = round(self.transfer.end_s - start_s)
             delay_s = moment.rtt_ms(self.transfer.flow) / 2000 if self.hops(moment) else 0
+            if (scenario := self.context.world.scenario).emulation.serialisation:
+                delay_s += moment.serialisation_s(self.hops(moment), link_queue(scenario).frame_bytes)
             first_s = self.context.node_time_s(self.ends[1], start_s + delay_s)
             self.context.instruct(receiving, own_address=self.address, port=self.port, start_s=first_s)
             if next(received, None) is not None:
                 self._instruct_sender(sending, moment, start_s, seconds)
                 self._count(sent, received, start_s, seconds)
+
+    def _has_own_queue(self, moment: Moment) -> bool:
+        """Return whether the slowest link of the path has fq_codel."""
+        world = self.context.world
+        bottleneck = min(self.hops(moment), key=lambda hop: moment.links[hop].rate_mbps, default=())
+        is_at_terminal = not timed_terminals(world, self.context.selection).isdisjoint(bottleneck)
+        return (terminal_queue if is_at_terminal else link_queue)(world.scenario).discipline == "fq_codel"
 
     def _await_start(self) -> float | None:
         """Return the time at which to start sending, or None if the transfer cannot start.
