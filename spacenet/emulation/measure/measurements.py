@@ -36,14 +36,6 @@ _LAST_RESULTS_S = 4.0
 _LARGEST_GSO_BYTES = 68_000
 
 
-class _JudgedTraffic(TrafficLog):
-    """Also hands each second's rows to the load log, which judges the CPU by them."""
-
-    def _count(self, second: int, is_last: bool = False) -> None:
-        super()._count(second, is_last)
-        self._context.load.add_traffic(second, self.latest)
-
-
 class Measurements:
     """The probes, transfers, commands and link counters of one run."""
 
@@ -52,7 +44,7 @@ class Measurements:
         self.timed_flows = expectation.timed_flows
         self._context = Recorder(**vars(context))
         self.prediction, self.load = self._context.prediction, self._context.load
-        self.traffic = _JudgedTraffic(self._context)
+        self.traffic = TrafficLog(self._context)
         self.forwarding = ForwardingLog(context, self._context.spool_file)
         self._usage: UsageLog | None = None
         self._expects_plan = True

@@ -56,6 +56,7 @@ class TrafficLog:
             dict(zip(COLUMNS["traffic.csv"], [second, labels[a], labels[b], *figures], strict=True))
             for a, b, *figures in rows
         ]
+        context.load.add_traffic(second, self.latest)
         cells = ([second, *context.name_cells((a, b)), *map(_cell, figures)] for a, b, *figures in rows)
         context.journal.add_rows("traffic.csv", cells)
 
