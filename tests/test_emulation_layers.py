@@ -11,6 +11,7 @@ SCRIPTS = (
     "machines/workers/remote_program.py",
     "measure/prober_process.py",
     "measure/udp_process.py",
+    "routing/lock_watch_process.py",
 )
 """These run in processes of their own with the standard library alone, so they can import nothing of ours."""
 LOWER_LAYERS = ["machines", "dataplane", "nodes", "kernel"]

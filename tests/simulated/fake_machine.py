@@ -16,6 +16,7 @@ from spacenet.emulation.dataplane.state import Phase
 from spacenet.emulation.machines.interface import Load, Machine, MachineInfo, Placement, RoutingUsage
 from spacenet.emulation.measure import prober_process
 from spacenet.emulation.nodes.interface import Node, Process
+from spacenet.emulation.routing import lock_watch_process
 from spacenet.emulation.routing.router import forwarding_path
 
 
@@ -162,7 +163,7 @@ class FakeNode(Node):
         assert self.is_running
         if program.script == prober_process.__name__:
             return FakeProber(self.machine, program.icmp_sockets)
-        if program.log:
+        if program.log or program.script == lock_watch_process.__name__:
             return FakeProcess(self.machine.clock, status=None)
         self.configure(program.argv[-1])
         return FakeProcess(self.machine.clock, status=0)

@@ -271,7 +271,7 @@ class BirdRouter(LinkStateRouter):
     def _write_config(self, node: int) -> None:
         """Write a node's whole configuration, which drops the interfaces of links removed meanwhile."""
         tick_s = _tick_s(self._timers_of([node]))
-        text = self._config("bird", node, tick_s=tick_s, logs_events=node not in self._background)
+        text = self._config("bird", node, tick_s=tick_s, in_background=node in self._background)
         self.context.machine.node(node).write_files({_CONFIG: text})
 
     def _reload(self, nodes: Iterable[int]) -> None:

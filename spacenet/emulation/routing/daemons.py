@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from spacenet.common.progress import Progress
 from spacenet.emulation.context import RunContext
-from spacenet.emulation.nodes.spec import Priority
+from spacenet.emulation.nodes.interface import Process
+from spacenet.emulation.nodes.spec import Priority, Program
+from spacenet.emulation.routing import lock_watch_process
 from spacenet.emulation.routing.console import CommandRefusal, DaemonConsole
 from spacenet.emulation.routing.supervisor import DaemonSupervisor
 from spacenet.emulation.routing.waiter import Waiter
@@ -28,6 +30,8 @@ class RoutingDaemons(DaemonSupervisor):
         self._specs = context.selection.specs
         self._consoles: dict[tuple[int, str], DaemonConsole] = {}
         self._boosted_until_s: dict[int, float] = {}
+        self._lock_watches: dict[int, tuple[int, Process]] = {}
+        """This holds, for each worker, the node on which `lock_watch_process` runs, and its process."""
         self._while_asking: Callable[[], None] = lambda: None
 
     def wait_for_each(
@@ -67,6 +71,10 @@ class RoutingDaemons(DaemonSupervisor):
         self._boosted_until_s.pop(node, None)
         for name in self.speakers:
             self._consoles.pop((node, name)).close()
+        worker = self._context.machine.placement(node).worker
+        if worker in self._lock_watches and self._lock_watches[worker][0] == node:
+            self._lock_watches.pop(worker)[1].close()
+            self.watch_lock(self._specs.keys() - self._context.stopped_nodes)
 
     def raise_priority(self, nodes: Iterable[int]) -> None:
         """Run these nodes' daemons ahead of ordinary programs, and of routers that `boost` has raised."""
@@ -78,6 +86,15 @@ class RoutingDaemons(DaemonSupervisor):
         """Run these nodes' speakers only when nothing else wants the CPU."""
         for node in nodes:
             self._set_priority(node, Priority.IDLE)
+
+    def watch_lock(self, nodes: Iterable[int]) -> None:
+        """Start `lock_watch_process` in each worker that holds some of these nodes and has none yet."""
+        machine = self._context.machine
+        # Stations come last, and are the best hosts, since they are never stopped.
+        for node in sorted(nodes, reverse=True):
+            if (worker := machine.placement(node).worker) not in self._lock_watches:
+                process = machine.node(node).spawn(Program([], script=lock_watch_process.__name__))
+                self._lock_watches[worker] = (node, process)
 
     def boost(self, nodes: Iterable[int]) -> None:
         """Give low-priority routers a normal share of the CPU for a moment, while a link's carrier changes.
@@ -126,6 +143,8 @@ class RoutingDaemons(DaemonSupervisor):
     def close(self) -> None:
         for console in self._consoles.values():
             console.close()
+        for _, process in self._lock_watches.values():
+            process.close()
 
     def _set_priority(self, node: int, priority: Priority) -> None:
         for name in self.speakers:

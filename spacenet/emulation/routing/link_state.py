@@ -201,6 +201,7 @@ class LinkStateRouter(Router):
         if self._background:
             self._daemons.lower_priority(nodes & self._background)
             self._daemons.raise_priority(nodes - self._background)
+            self._daemons.watch_lock(nodes)
 
     def _forget_removed_links(self, network: NetworkState) -> None:
         for link in self._configured_costs.keys() - network.links.keys():
