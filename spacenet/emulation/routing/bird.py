@@ -263,10 +263,17 @@ class BirdRouter(LinkStateRouter):
         # The extra ticks help only with planned changes of cost. BIRD gets none after a fault, nor when
         # `emulation.cost_updates` leaves it to itself.
         is_planned = network.failed == (self._network or network).failed
+        moves_flows = False
         if len(changed) > len(new) and is_planned and self.keeps_to_plan:
             self._tick_due_s = self.context.clock.monotonic_s() + _FLOODING_S
             self._tick_until_s = self._tick_due_s + self.longest_drain_s
+            moves_flows = network.paths != (self._network or network).paths
         self._network = network
+        if self._background and moves_flows:
+            # The controller changes the background's links next, which can take seconds. The flows would
+            # loop meanwhile, so the routers' first tick together comes before that.
+            self.context.clock.sleep(_FLOODING_S)
+            self.run_timers()
 
     def _write_config(self, node: int) -> None:
         """Write a node's whole configuration, which drops the interfaces of links removed meanwhile."""
