@@ -73,7 +73,7 @@ def test_many_bird_routers_announce_once_and_then_have_their_steady_timers(tmp_p
     niceness = os.getpriority(os.PRIO_PROCESS, 0)
     with spacenet.emulate(scenario, out=tmp_path) as net:
         assert os.getpriority(os.PRIO_PROCESS, 0) == niceness
-        assert "lock_watch_process" in net.run("west", "ps -eo args").stdout
+        assert "lock_watch_process" in net.run("west", "ps -eww -o args").stdout
         databases = [net.run("west", f"{BIRDC} show ospf lsadb ospf{version}").stdout for version in (4, 6)]
         timers = Counter(
             timer
