@@ -15,7 +15,7 @@ from spacenet.common.code_cache import code_cache_folder
 from spacenet.errors import HostError
 
 SOURCES = Path(__file__).with_name("program")
-_FLAGS = ("-std=gnu11", "-O2", "-g")
+_FLAGS = ("-std=gnu11", "-O2", "-g", "-pthread")
 _INSTALL = "Install one, with the C library's headers: sudo apt-get install gcc libc6-dev"
 
 

@@ -3,8 +3,8 @@
 #include <errno.h>
 #include <string.h>
 #include <sys/epoll.h>
-#include <unistd.h>
 
+#include "closer.h"
 #include "common.h"
 
 struct links *links_new(struct row *table) {
@@ -54,7 +54,7 @@ void links_remove(struct links *links, uint32_t row) {
     for (row = first_row; row < first_row + 2 && links->by_row[row]; row++) {
         /* To close a device is not enough if another process still has it open. */
         epoll_ctl(links->epoll, EPOLL_CTL_DEL, links->by_row[row]->device, NULL);
-        close(links->by_row[row]->device);
+        closer_close(links->by_row[row]->device);
         transmitter_close(links->by_row[row]);
         links->by_row[row] = NULL;
     }

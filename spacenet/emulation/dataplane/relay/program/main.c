@@ -14,6 +14,7 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 
+#include "closer.h"
 #include "common.h"
 #include "devices.h"
 #include "sleep.h"
@@ -47,6 +48,7 @@ static void carry_frames(int controller, struct links *links) {
     struct devices devices = {.links = links, .batch = batch_new()};
     struct sleeper sleeper = {.epoll = links->epoll};
     links_watch(links, controller, CONTROLLER);
+    closer_start();
     for (;;) {
         int frames = devices_write_due(&devices);
         struct epoll_event ready[MOST_DEVICES_A_PASS];
