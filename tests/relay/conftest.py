@@ -30,6 +30,6 @@ def compile_checked(tmp_path_factory):
 @pytest.fixture(scope="session")
 def simulation(compile_checked):
     """Return what makes a `Simulation` from the fields of `LinkSettings`."""
-    replaced = {"main.c", "clock.c", "batch.c", "sleep.c"}
+    replaced = {"main.c", "clock.c", "io.c", "sleep.c"}
     sources = [source for source in SOURCES.glob("*.c") if source.name not in replaced]
     return partial(Simulation, compile_checked([Path(__file__).with_name("simulator.c"), *sources]))

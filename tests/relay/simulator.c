@@ -1,6 +1,6 @@
 /* Runs the relay on a simulated clock and simulated devices, so that every time is exact.
  *
- * It takes the place of main.c, sleep.c, clock.c and batch.c. It reads the records that simulation.py writes,
+ * It takes the place of main.c, sleep.c, clock.c and io.c. It reads the records that simulation.py writes,
  * and writes a record for each frame that a node gets. At the end it writes each row of the table.
  */
 #include <errno.h>
@@ -59,30 +59,27 @@ static uint16_t row_of(int device, bool is_far_end) {
     return 0;
 }
 
-void batch_write(struct batch *batch, struct transfer *transfers, int count) {
-    (void)batch;
-    for (struct transfer *transfer = transfers; transfer < transfers + count; transfer++) {
-        uint16_t row = row_of(transfer->device, true);
-        transfer->result = row ? (int)transfer->length : -EBADF;
+void io_write(struct write *writes, int count) {
+    for (struct write *next = writes; next < writes + count; next++) {
+        uint16_t row = row_of(next->device, true);
+        next->result = row ? (int)next->length : -EBADF;
         if (row && next_row[row]) {
-            node_sends(next_row[row], transfer->bytes, transfer->length)->bytes[IPV4_TTL]--;
+            node_sends(next_row[row], next->bytes, next->length)->bytes[IPV4_TTL]--;
         } else if (row) {
-            write_record((struct record){clock_s, FRAME, row, transfer->length}, transfer->bytes);
+            write_record((struct record){clock_s, FRAME, row, next->length}, next->bytes);
         }
     }
 }
 
-void batch_read(struct batch *batch, struct transfer *transfers, int count) {
-    (void)batch;
-    for (struct transfer *transfer = transfers; transfer < transfers + count; transfer++) {
-        struct unread **first = &first_unread[row_of(transfer->device, false)];
-        struct unread *frame = *first;
-        transfer->result = frame ? (int)frame->length : -EAGAIN;
-        if (!frame) continue;
-        memcpy(transfer->bytes, frame->bytes, frame->length);
-        *first = frame->next;
-        free(frame);
-    }
+int io_read(int device, void *bytes, uint32_t capacity) {
+    struct unread **first = &first_unread[row_of(device, false)];
+    struct unread *frame = *first;
+    if (!frame) return -EAGAIN;
+    uint32_t length = frame->length < capacity ? frame->length : capacity;
+    memcpy(bytes, frame->bytes, length);
+    *first = frame->next;
+    free(frame);
+    return (int)length;
 }
 
 /* Make one pass over the devices, as main.c does. */

@@ -5,6 +5,7 @@ import ctypes
 import mmap
 import os
 import random
+import signal
 import socket
 import struct
 import subprocess
@@ -98,17 +99,24 @@ def test_odd_frames_arrive_whole_and_in_order_or_are_counted(relay):
 
 
 def has_io_uring():
-    """Return whether this process may set up an io_uring. 425 is io_uring_setup."""
-    ring = ctypes.CDLL(None).syscall(425, 1, ctypes.create_string_buffer(120))
+    """Return whether the kernel and its headers have the io_uring that the relay asks for."""
+    io_uring_setup, single_issuer_and_deferred_work = 425, 1 << 12 | 1 << 13
+    layout = ctypes.create_string_buffer(struct.pack("8xI", single_issuer_and_deferred_work), 120)
+    ring = ctypes.CDLL(None).syscall(io_uring_setup, 1, layout)
     if ring >= 0:
         os.close(ring)
-    return ring >= 0
+    return ring >= 0 and "DEFER_TASKRUN" in Path("/usr/include/linux/io_uring.h").read_text()
 
 
-def test_the_relay_keeps_its_io_uring_where_it_may_have_one(relay, request):
+def test_frames_that_are_due_together_go_through_io_uring_where_it_is_allowed(relay, request):
     sender, receiver = relay.link()
+    sender.send(datagram(0))
+    assert receiver.recv(2000) == datagram(0)
+    relay.process.send_signal(signal.SIGSTOP)
+    os.waitpid(relay.process.pid, os.WUNTRACED)
     for number in range(20):
         sender.send(datagram(number))
+    relay.process.send_signal(signal.SIGCONT)
     assert [receiver.recv(2000) for _ in range(20)] == list(map(datagram, range(20)))
     files = [os.readlink(path) for path in Path(f"/proc/{relay.process.pid}/fd").iterdir()]
     is_allowed = request.node.callspec.params["program"] == "io_uring" and has_io_uring()

@@ -5,14 +5,12 @@
 
 #include "common.h"
 
-/* The nodes forward what a pass writes, and it is read back while it is still in the processor's cache. */
-enum { MOST_BYTES_A_PASS = 256 * 1024 };
 /* While data is due, the routers get only this many writes in a pass, so that flooding cannot hold data up.
  */
 enum { CONTROL_WRITES_BESIDE_DATA = 4, CONTROL_WRITES_A_PASS = 16 };
 /* Far more is read than written in a pass, so that a backlog builds up here, where it is seen and bounded. */
 enum { MOST_READS_A_DEVICE = 512 };
-/* A smaller frame is copied out of its spare, so that it takes only the memory that it needs. */
+/* A smaller frame is copied out of the spare, so that it takes only the memory that it needs. */
 enum { LEAST_UNCOPIED_BYTES = 16 * 1024 };
 
 /* New frames are refused when more than this many are in flight, and the first is this much overdue. */
@@ -23,15 +21,15 @@ static const double SHED_CONTROL_AFTER_S = 1;
 /* Writing */
 
 /* Write the frames of these appointments, and free them. */
-static void write_frames(struct devices *devices, const struct appointment *due, int count, bool is_data) {
-    struct transfer transfers[MOST_TRANSFERS];
+static void write_frames(const struct appointment *due, int count, bool is_data) {
+    struct write writes[MOST_WRITES];
     for (int index = 0; index < count; index++) {
         struct frame *frame = due[index].frame;
-        transfers[index] = (struct transfer){due[index].transmitter->far_end, frame->bytes, frame->length, 0};
+        writes[index] = (struct write){due[index].transmitter->far_end, frame->bytes, frame->length, 0};
     }
-    batch_write(devices->batch, transfers, count);
+    if (count) io_write(writes, count);
     for (int index = 0; index < count; index++) {
-        int error = -transfers[index].result;
+        int error = -writes[index].result;
         struct row *row = due[index].transmitter->row;
         if (is_data && error > 0) {
             /* Any other error means that the far end is down or gone, or will not take such a frame. */
@@ -47,17 +45,15 @@ static int write_data(struct devices *devices) {
     struct traffic *traffic = &devices->links->traffic;
     double now_s = lateness_read_clock(&traffic->lateness);
     lateness_note(&traffic->lateness, agenda_next_s(&traffic->data));
-    struct appointment due[MOST_TRANSFERS];
+    struct appointment due[MOST_WRITES];
     int count = 0;
-    uint32_t bytes = 0;
-    while (count < MOST_TRANSFERS && bytes < MOST_BYTES_A_PASS && agenda_next_s(&traffic->data) <= now_s) {
+    while (count < MOST_WRITES && agenda_next_s(&traffic->data) <= now_s) {
         /* A queue is served only once the frames that were due before have had the chance to join it. */
         if (count && !traffic->data.heap[0].frame) break;
         struct appointment next = agenda_take(&traffic->data);
         if (next.frame) {
             devices->deliveries[count] = (struct delivery){frame_identity(next.frame, 1), next.due_s, false};
             due[count++] = next;
-            bytes += next.frame->length;
         } else {
             transmitter_remind(next.transmitter, next.due_s);
             transmitter_release(next.transmitter);
@@ -65,7 +61,7 @@ static int write_data(struct devices *devices) {
     }
     devices->delivery_count = count;
     devices->first_awaited = 0;
-    write_frames(devices, due, count, true);
+    write_frames(due, count, true);
     return count;
 }
 
@@ -77,7 +73,7 @@ static int write_control(struct devices *devices, int most) {
     while (count < most && agenda_next_s(&traffic->control) <= traffic->lateness.now_s) {
         due[count++] = agenda_take(&traffic->control);
     }
-    write_frames(devices, due, count, false);
+    write_frames(due, count, false);
     return count;
 }
 
@@ -133,7 +129,7 @@ static void pass_on(struct devices *devices, struct transmitter *transmitter, st
     }
 }
 
-/* Return the frame that has been read into a spare, or NULL if it is too short to be a frame. */
+/* Return the frame that has been read into the spare, or NULL if it is too short to be a frame. */
 static struct frame *take_frame(struct frame **spare, uint32_t length) {
     struct frame *frame = *spare;
     if (length < LEAST_UNCOPIED_BYTES) {
@@ -147,24 +143,18 @@ static struct frame *take_frame(struct frame **spare, uint32_t length) {
     return NULL;
 }
 
-/* Read up to `wanted` frames in one batch. Return how many there were, or -1 if the device is gone. */
-static int read_frames(struct devices *devices, struct transmitter *transmitter, int wanted) {
-    struct transfer transfers[MOST_TRANSFERS];
-    for (int index = 0; index < wanted; index++) {
-        if (!devices->spares[index]) devices->spares[index] = frame_new(LARGEST_FRAME_BYTES);
-        transfers[index] =
-            (struct transfer){transmitter->device, devices->spares[index]->bytes, LARGEST_FRAME_BYTES, 0};
-    }
-    batch_read(devices->batch, transfers, wanted);
-    lateness_read_clock(&devices->links->traffic.lateness);
+int devices_read(struct devices *devices, uint32_t row) {
+    struct transmitter *transmitter = devices->links->by_row[row];
     int count = 0;
-    for (int index = 0; index < wanted; index++) {
-        int result = transfers[index].result;
-        if (result == 0 || result == -EBADFD) return -1;
-        if (result == -EAGAIN) continue;
-        count++;
+    for (; transmitter && count < MOST_READS_A_DEVICE; count++) {
+        if (!devices->spare) devices->spare = frame_new(LARGEST_FRAME_BYTES);
+        int result = io_read(transmitter->device, devices->spare->bytes, LARGEST_FRAME_BYTES);
+        bool is_gone = result == 0 || result == -EBADFD;
+        if (is_gone) links_remove(devices->links, row);
+        if (is_gone || result == -EAGAIN) break;
+        lateness_read_clock(&devices->links->traffic.lateness);
         /* Any other error is about one frame, which the kernel has dropped. */
-        struct frame *frame = result > 0 ? take_frame(&devices->spares[index], (uint32_t)result) : NULL;
+        struct frame *frame = result > 0 ? take_frame(&devices->spare, (uint32_t)result) : NULL;
         if (frame) {
             pass_on(devices, transmitter, frame);
         } else {
@@ -172,25 +162,4 @@ static int read_frames(struct devices *devices, struct transmitter *transmitter,
         }
     }
     return count;
-}
-
-int devices_read(struct devices *devices, uint32_t row) {
-    struct transmitter *transmitter = devices->links->by_row[row];
-    if (!transmitter) return 0;
-    int total = 0;
-    /* A device does not say how many frames it has, so the guess is one more than last time. */
-    int wanted = transmitter->last_read_frames + 1;
-    while (total < MOST_READS_A_DEVICE) {
-        if (wanted > MOST_TRANSFERS) wanted = MOST_TRANSFERS;
-        int count = read_frames(devices, transmitter, wanted);
-        if (count < 0) {
-            links_remove(devices->links, row);
-            return total;
-        }
-        total += count;
-        if (count < wanted) break;
-        wanted = total;
-    }
-    transmitter->last_read_frames = total;
-    return total;
 }

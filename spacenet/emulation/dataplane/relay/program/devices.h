@@ -1,7 +1,7 @@
 /* Moves frames between the nodes' devices and the transmitters. */
 #pragma once
 
-#include "batch.h"
+#include "io.h"
 #include "links.h"
 
 /* This is a frame of data that has just been written to a node. */
@@ -13,9 +13,8 @@ struct delivery {
 
 struct devices {
     struct links *links;
-    struct batch *batch;
-    struct frame *spares[MOST_TRANSFERS]; /* Reads go into these, which have room for the largest frame. */
-    struct delivery deliveries[MOST_TRANSFERS];
+    struct frame *spare; /* Reads go into this, which has room for the largest frame. */
+    struct delivery deliveries[MOST_WRITES];
     int delivery_count;
     int first_awaited; /* All the deliveries before this one have come back. */
 };

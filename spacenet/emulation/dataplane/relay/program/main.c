@@ -45,7 +45,7 @@ static bool handle_message(int controller, struct links *links) {
 }
 
 static void carry_frames(int controller, struct links *links) {
-    struct devices devices = {.links = links, .batch = batch_new()};
+    struct devices devices = {.links = links};
     struct sleeper sleeper = {.epoll = links->epoll};
     links_watch(links, controller, CONTROLLER);
     closer_start();

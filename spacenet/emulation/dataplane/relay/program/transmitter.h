@@ -37,8 +37,7 @@ struct transmitter {
     struct queue *queue;
     struct loss loss;
     int device, far_end; /* Frames are read from the first and written to the second. -1 means gone. */
-    int last_read_frames;
-    uint64_t holders; /* The link, each appointment and a beam hold the transmitter. The last frees it. */
+    uint64_t holders;    /* The link, each appointment and a beam hold the transmitter. The last frees it. */
 
     double free_s;     /* At this time the link has finished with the last frame, and the next may begin. */
     double s_per_byte; /* The last frame was sent at this rate. */
