@@ -31,7 +31,7 @@ _DUAL_STACK_MEMORY = 1.5
 """Dual stack multiplies the daemons' memory by this: at most, a node runs three daemons in place of two."""
 _MOST_NODES_A_CORE = 2500
 """A worker sets the links of this many nodes in about a tenth of a second."""
-_RELAY_MBPS = 9000
+_RELAY_MBPS = 20_000
 """A run gets one worker, and so one relay, for each time that its links together carry this much."""
 _SAMPLED_STEPS = 20
 _PATH_WEIGHT = 3
@@ -152,11 +152,13 @@ def _offered_mbps(timeline: Timeline) -> float:
     if not tests:
         return 0.0
     step = world.step_at(min(test.at_s for test in tests))
-    hops = sum(
-        max(0, len(world.node_path(timeline.routes[step], flow)) - 1) for flow in range(len(world.flows))
-    )
+    routes = timeline.routes[step]
     asked_mbps = max(test.rate_mbps or math.inf for test in tests)
-    return hops * min(asked_mbps, float(np.median(timeline.links(step).rate_mbps))) if hops else 0.0
+    return sum(
+        (len(path) - 1) * min(asked_mbps, float(routes.bottleneck_mbps[flow]))
+        for flow in range(len(world.flows))
+        if (path := world.node_path(routes, flow))
+    )
 
 
 def _weighted_links(timeline: Timeline, selection: NodeSelection) -> tuple[Ints, Floats]:

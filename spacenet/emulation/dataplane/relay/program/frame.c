@@ -55,14 +55,6 @@ static struct virtio_net_hdr virtio_header(const struct frame *frame) {
     return header;
 }
 
-struct frame *frame_new(uint32_t capacity) {
-    struct frame *frame = allocated(malloc(sizeof *frame + capacity));
-    *frame = (struct frame){.bytes = frame->storage};
-    return frame;
-}
-
-void frame_free(struct frame *frame) { free(frame); }
-
 static void find_ip_header(struct frame *frame) {
     uint32_t offset = VIRTIO_BYTES + ETH_HLEN;
     uint32_t type = get16(frame->bytes + offset - 2);
@@ -271,6 +263,7 @@ struct frame *frame_split(struct frame **rest, uint32_t packets) {
     uint32_t front_length = back->payload_offset + taken_bytes;
     struct frame *front = frame_new(front_length);
     *front = *back;
+    front->is_pooled = false;
     front->bytes = memcpy(front->storage, back->bytes, front_length);
     /* The rest of the payload stays where it is, and the headers move up to it. */
     back->bytes = memmove(back->bytes + taken_bytes, back->bytes, back->payload_offset);

@@ -21,6 +21,7 @@ struct frame {
     uint32_t ip_offset, transport_offset;
     uint32_t payload_offset, segment_bytes; /* Only a GSO packet has these. */
     uint8_t ip_version, protocol;
+    bool is_pooled;
 
     uint8_t storage[];
 };

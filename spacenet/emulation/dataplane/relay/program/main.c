@@ -72,7 +72,7 @@ static void prepare_process(void) {
     prctl(PR_SET_TIMERSLACK, 1);
     signal(SIGPIPE, SIG_IGN);
 #ifdef __GLIBC__
-    /* glibc would otherwise hand memory back, and fault it in again, around every large frame. */
+    /* glibc would otherwise hand memory back, and fault it in again, as queues drain and fill. */
     mallopt(M_TRIM_THRESHOLD, 1 << 26);
     mallopt(M_TOP_PAD, 1 << 22);
 #endif
