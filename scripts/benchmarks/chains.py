@@ -21,7 +21,7 @@ from typing import NamedTuple
 import spacenet
 
 LINKS = 5
-SECONDS = 5
+SECONDS = 3
 DELAY_MS = 1
 """This is each link's delay under wirefilter. The relay's links are of about the same length."""
 

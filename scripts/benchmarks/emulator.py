@@ -209,10 +209,6 @@ def all_bird():
     whole("907, BIRD", "bird", ready_s=50, memory_gb=2.5)
 
 
-def shell_bird():
-    whole("1,584, BIRD", "bird", None, 200, 4, constellation="starlink-1584")
-
-
 def all_static():
     whole("907, static", "static", ready_s=30)
     whole("1,584, static", "static", None, 60, constellation="starlink-1584")
@@ -230,5 +226,5 @@ def starlink():
 
 if __name__ == "__main__":
     parts = s4, loaded, s4_uncapped, short_steps, handovers, break_before_make, carrier
-    parts += all_ospf, all_bird, shell_bird, all_static, largest, starlink
+    parts += all_ospf, all_bird, all_static, largest, starlink
     run_parts(__doc__, parts, on_request=[handovers_all, routers, routers_briefly], around=noting_stolen_cpu)

@@ -31,8 +31,11 @@ _DUAL_STACK_MEMORY = 1.5
 """Dual stack multiplies the daemons' memory by this: at most, a node runs three daemons in place of two."""
 _MOST_NODES_A_CORE = 2500
 """A worker sets the links of this many nodes in about a tenth of a second."""
-_RELAY_MBPS = 20_000
-"""A run gets one worker, and so one relay, for each time that its links together carry this much."""
+_RELAY_MBPS = 9000
+"""A run gets one worker, and so one relay, for each time that its links together carry this much.
+
+This is about half of what a relay can carry along a long path, which leaves room for bursts.
+"""
 _SAMPLED_STEPS = 20
 _PATH_WEIGHT = 3
 """A link on a flow's path counts this many times more, so that paths seldom go from worker to worker."""
