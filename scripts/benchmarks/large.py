@@ -31,7 +31,7 @@ def bird():
 
 def _stages(run):
     """Return how long each stage of the start took, from the lines that the controller logs as they begin."""
-    lines = [line.split(" ", 2) for line in (run.out / "logs/controller.log").read_text().splitlines()]
+    lines = [line.split(" ", 2) for line in (run.out / "logs" / "controller.log").read_text().splitlines()]
     ready = next(index for index, line in enumerate(lines) if line[-1].startswith("Ready after"))
     stages = [(datetime.fromisoformat(time), text) for time, _, text in lines[: ready + 1]]
     durations_s = {"Planning": run.emulation["ready_s"] - (stages[-1][0] - stages[0][0]).total_seconds()}
