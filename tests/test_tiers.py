@@ -31,7 +31,13 @@ def checkout(tmp_path):
     for folder in ("scripts", ".venv/bin", ".cache/kernel"):
         (tmp_path / folder).mkdir(parents=True)
     shutil.copy(ROOT / "scripts/test", tmp_path / "scripts")
-    for tool in ("scripts/install", ".venv/bin/ruff", ".venv/bin/mypy", ".venv/bin/pytest", "sleep"):
+    for tool in (
+        "scripts/install",
+        ".venv/bin/ruff",
+        ".venv/bin/mypy",
+        ".venv/bin/pytest",
+        ".venv/bin/python",
+    ):
         (tmp_path / tool).write_text(STUB)
         (tmp_path / tool).chmod(0o755)
     (tmp_path / "calls").touch()
@@ -39,7 +45,7 @@ def checkout(tmp_path):
 
 
 def run_script(checkout, *arguments):
-    environment = {"PATH": f"{checkout}:{os.environ['PATH']}"}
+    environment = {"PATH": os.environ["PATH"]}
     command = [checkout / "scripts/test", *arguments]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=60)
 
@@ -110,6 +116,7 @@ def test_the_exit_status_follows_pytests(checkout, pytest_statuses, script_statu
     assert run_script(checkout, "--quick").returncode == script_status
     reruns = ["--last-failed" in arguments for arguments in calls_of(checkout, "pytest")]
     assert reruns == [False, False, True, True, True][: len(pytest_statuses)]
+    assert calls_of(checkout, "python") == [["-m", "tests.emulation.timing"]] * sum(reruns)
 
 
 @pytest.mark.parametrize("tool", ["ruff", "mypy"])

@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import signal
 import subprocess
 import time
 import uuid
@@ -191,3 +192,17 @@ class Emulation:
 
     def processes(self):
         return marked_processes(self.mark)
+
+    def stall_relay(self, stall_s):
+        """Stop the relay for a time, as a machine that is too slow would. It is the one real-time process."""
+        (relay_pid,) = [pid for pid in self.processes() if _is_real_time(pid)]
+        os.kill(relay_pid, signal.SIGSTOP)
+        time.sleep(stall_s)
+        os.kill(relay_pid, signal.SIGCONT)
+
+
+def _is_real_time(pid):
+    try:
+        return os.sched_getscheduler(pid) == os.SCHED_FIFO
+    except ProcessLookupError:
+        return False

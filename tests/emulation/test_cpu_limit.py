@@ -1,9 +1,7 @@
 """Tests the verdict on the CPU with a user's own traffic, and the capacity that `doctor` measures."""
 
 import json
-import os
 import re
-import signal
 import subprocess
 import time
 
@@ -32,21 +30,18 @@ def test_a_users_flood_that_the_relay_cannot_carry_gets_one_warning(tmp_path):
     scenario = saved(tmp_path, own_iperf3("-u -b 100M -l 1000", 3, QUIET))
     with Emulation(scenario, out := tmp_path / "run") as emulation:
         emulation.ready()
-        # Stopping the relay overloads it on any machine, however fast.
-        (relay_pid,) = [pid for pid in emulation.processes() if os.sched_getscheduler(pid) == os.SCHED_FIFO]
         time.sleep(1)
-        os.kill(relay_pid, signal.SIGSTOP)
-        time.sleep(0.8)
-        os.kill(relay_pid, signal.SIGCONT)
+        # Stopping the relay overloads it on any machine, however fast.
+        emulation.stall_relay(0.8)
         assert emulation.finish() == 0
     summary = summary_of(out)
     (warning,) = [warning for warning in summary["warnings"] if "CPU" in warning]
     (event,) = events_of(out, "cpu-limited")
     assert summary["emulation"]["cpu_limited"] is True
     assert event["detail"] in warning
-    assert "the relay was behind" in warning
     assert (emulation.stdout + emulation.stderr).count("CPU") == 1
     with timing():
+        assert "the relay was behind" in warning
         assert f"dropped {sum(column(out, 'traffic.csv', 'dropped_emulator')):,.0f} packets" in warning
         assert "hypervisor" not in warning
 

@@ -41,6 +41,7 @@ def lost_probes(folder, **emulation):
     return lost, summary["emulation"]["seed"]
 
 
+@pytest.mark.alone
 def test_the_seed_that_a_run_records_repeats_its_losses_in_two_workers_and_another_seed_does_not(tmp_path):
     lost, seed = lost_probes(tmp_path / "drawn")
     repeated = lost_probes(tmp_path / "repeated", seed=seed, workers=2)
@@ -50,6 +51,7 @@ def test_the_seed_that_a_run_records_repeats_its_losses_in_two_workers_and_anoth
 
 
 @LONG
+@pytest.mark.alone
 def test_a_seed_loses_the_same_probes_whatever_the_routers_send(tmp_path):
     static = lost_probes(tmp_path / "static", seed=0)
     quick = lost_probes(tmp_path / "quick", seed=0, routing="ospf", hello=1, dead=20)

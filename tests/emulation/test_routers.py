@@ -51,9 +51,12 @@ def run(request, tmp_path_factory):
 @pytest.mark.packets
 @pytest.mark.alone
 def test_the_daemon_alone_fills_the_table_and_has_the_spare_adjacent(run):
-    assert run.first_neighbours == dict.fromkeys((run.old, run.new), DAEMONS[run.routing][1])
-    assert len(run.routes) == 2 * 13
-    assert all(f"dev to-{run.old} proto {run.routing}" in route for route in run.routes)
+    assert all(f" proto {run.routing}" in route for route in run.routes)
+    # These were read in the one second before the handover.
+    with timing():
+        assert run.first_neighbours == dict.fromkeys((run.old, run.new), DAEMONS[run.routing][1])
+        assert len(run.routes) == 2 * 13
+        assert all(f"dev to-{run.old} " in route for route in run.routes)
 
 
 @pytest.mark.packets

@@ -68,17 +68,20 @@ def test_cubic_fills_the_buffer_and_sees_drops_wherever_the_bottleneck_is(findin
     with timing():
         assert 0.7 * 140 <= statistics.median(rtts_ms) <= 140 + 6
         assert max(rtts_ms) >= 125
-    assert findings["cubic"][bottleneck]["dropped"] > 0
+        # After a stall, the relay counts an overflow as its own drop.
+        assert findings["cubic"][bottleneck]["dropped"] > 0
 
 
 def test_a_full_buffer_drops_the_newest_or_the_oldest_as_asked(findings):
     by_bytes, by_packets, from_front = findings["bursts"]
-    # Besides the buffer, the first leaves at once, and tbf holds the second.
-    for arrived in (by_bytes, by_packets):
-        assert arrived == list(range(len(arrived)))
-        assert 11 <= len(arrived) <= 12
-    assert from_front[-10:] == list(range(30, 40))
-    assert len(from_front) <= 12
+    # The link makes room for one more datagram for each 0.12 s that the burst takes to send.
+    with timing():
+        # Besides the buffer, the first leaves at once, and tbf holds the second.
+        for arrived in (by_bytes, by_packets):
+            assert arrived == list(range(len(arrived)))
+            assert 11 <= len(arrived) <= 12
+        assert from_front[-10:] == list(range(30, 40))
+        assert len(from_front) <= 12
 
 
 def test_fq_codel_lets_probes_past_a_flood(findings):
@@ -99,9 +102,10 @@ def test_the_mtu_is_the_largest_packet_that_passes(findings):
 def test_every_datagram_is_delivered_or_counted_by_its_cause(findings):
     counts = findings["counts_of_300"]
     overflowed = counts["dropped_queue"] + counts["dropped_emulator"]
-    assert min(counts["dropped_queue"], counts["dropped_random"]) > 10
     assert findings["delivered_of_300"] + overflowed + counts["dropped_random"] == 300
     assert counts["sent_bytes"] == 1514 * counts["sent_packets"] == 1514 * (300 - overflowed)
+    with timing():
+        assert min(counts["dropped_queue"], counts["dropped_random"]) > 10
 
 
 def test_only_a_link_that_is_up_carries_data_and_only_a_down_one_loses_its_carrier(findings):

@@ -34,6 +34,7 @@ def test_a_tree_comes_up_first_within_small_islands_and_then_between_them():
 
 
 @pytest.mark.packets
+@pytest.mark.alone
 @pytest.mark.parametrize(
     "ending", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.long), "stop"]
 )

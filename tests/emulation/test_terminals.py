@@ -107,9 +107,10 @@ def test_a_recording_is_replayed_with_its_losses(tmp_path):
     keys = {"stations.dish.trace": tmp_path / "trace.csv", "measure.ping.interval": 0.2}
     summary = emulated(served({**keys, "duration": 2, "emulation.routing": "static"}), tmp_path / "run")
     recorded_ms = np.array([rtt_ms or np.nan for rtt_ms in rtts_ms[:10]])
-    assert summary["flows"][0]["ping"]["predicted_lost"] == 2
     measured_ms = numbers(tmp_path / "run", "ping.csv", "rtt_ms")
     with timing():
+        # A probe that leaves late meets another part of the recording, and is predicted accordingly.
+        assert summary["flows"][0]["ping"]["predicted_lost"] == 2
         assert np.isnan(measured_ms).tolist() == np.isnan(recorded_ms).tolist()
         assert np.nanmedian(abs(measured_ms - recorded_ms)) < 1
 

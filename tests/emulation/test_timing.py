@@ -4,7 +4,7 @@ import textwrap
 
 import pytest
 
-from tests.emulation.timing import MEASURE_AGAIN, SecondTry, stolen_s
+from tests.emulation.timing import MEASURE_AGAIN, MOST_TRIALS, SecondTry, stolen_s, wait_for_quiet_hypervisor
 
 pytest_plugins = ["pytester"]
 
@@ -126,3 +126,12 @@ def test_stolen_time_is_the_eighth_count_of_the_kernel(monkeypatch):
     monkeypatch.setattr("pathlib.Path.read_text", lambda path: "cpu  1 2 3 4 5 6 7 250 9 10\ncpu0 1 2 3")
     monkeypatch.setattr("os.sysconf", lambda name: 100)
     assert stolen_s() == 2.5
+
+
+@pytest.mark.parametrize(
+    ("stolen_by_trial_s", "trials"), [([0, 0, 9], 2), ([2, 0, 0.5, 0.05, 0, 9], 5), ([1] * 1000, MOST_TRIALS)]
+)
+def test_the_second_try_waits_for_two_quiet_trials_but_not_for_ever(stolen_by_trial_s, trials):
+    durations_s = []
+    wait_for_quiet_hypervisor(lambda: sum(stolen_by_trial_s[: len(durations_s)]), durations_s.append)
+    assert len(durations_s) == trials

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import random
 import signal
 import statistics
@@ -239,18 +238,18 @@ def test_a_stalled_relay_owns_up_to_its_drops(tmp_path):
     scenario = saved(tmp_path, short_path(3, measure, max_rate_mbps=10, shaper="relay"))
     with Emulation(scenario, out := tmp_path / "run") as emulation:
         emulation.ready()
-        (relay_pid,) = [pid for pid in emulation.processes() if os.sched_getscheduler(pid) == os.SCHED_FIFO]
         time.sleep(1)
-        os.kill(relay_pid, signal.SIGSTOP)
-        time.sleep(0.4)
-        os.kill(relay_pid, signal.SIGCONT)
+        emulation.stall_relay(0.4)
         assert emulation.finish() == 0
     summary = summary_of(out)
     drops = summary["emulation"]["drops"]
     (transfer,) = summary["flows"][0]["iperf"]
-    assert drops["queue"] == sum(column(out, "traffic.csv", "dropped")) == 0
-    assert drops["emulator"] == transfer["datagrams_lost"] + summary["flows"][0]["ping"]["lost"] > 50
-    assert transfer["cpu_limited"]
+    assert drops["queue"] == sum(column(out, "traffic.csv", "dropped"))
+    assert sum(drops.values()) == transfer["datagrams_lost"] + summary["flows"][0]["ping"]["lost"]
+    # If the sender's core is withheld too, the sender makes a burst that truly overflows the buffer.
+    with timing():
+        assert sum(drops.values()) == drops["emulator"] > 50
+        assert transfer["cpu_limited"]
 
 
 @pytest.mark.alone

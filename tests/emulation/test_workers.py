@@ -101,9 +101,9 @@ class TestRuns:
             (14, 3)
         ]
         assert events_of(run.out, "handover")
-        assert summary["flows"][0]["ping"]["lost"] == 0
         assert host_state() == before
         with timing():
+            assert summary["flows"][0]["ping"]["lost"] == 0
             assert summary["flows"][0]["ping"]["median_error_ms"] <= 0.5
 
     def test_faults_by_hand_among_short_steps_leave_the_links_as_the_controller_has_them(self, tmp_path):

@@ -2,10 +2,13 @@
 
 A virtual machine can lose its CPU for tens of milliseconds, and a test of delays allows about one. Such a
 test is marked `alone`, and has those assertions in a `with timing():` block. Any other failure is final.
+
+As a script, this waits until the hypervisor leaves the CPU alone, so that the second try is not wasted.
 """
 
 import contextlib
 import os
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -15,6 +18,10 @@ DISTURBED_BY_S = 0.05
 """This much stolen time is enough to fail a test of delays."""
 MEASURE_AGAIN = 75
 """pytest exits with this status if every failure deserves a second try, which scripts/test then gives."""
+TRIAL_S = 5
+MOST_TRIALS = 48
+QUIET_SHARE = 0.02
+"""A hypervisor is quiet if it withholds less than this share of a trial."""
 
 
 class TimingError(AssertionError):
@@ -67,3 +74,28 @@ class SecondTry:
     def pytest_sessionfinish(self, session, exitstatus):
         if exitstatus == pytest.ExitCode.TESTS_FAILED and self._disturbed_failures == session.testsfailed:
             session.exitstatus = MEASURE_AGAIN
+
+
+def _work_in_bursts(duration_s):
+    """Work and sleep by turns, as an emulation does. A hypervisor can withhold only time that is wanted."""
+    end_s = time.monotonic() + duration_s
+    while (began_s := time.monotonic()) < end_s:
+        while time.monotonic() < began_s + 0.001:
+            pass
+        time.sleep(0.001)
+
+
+def wait_for_quiet_hypervisor(read_stolen_s=stolen_s, work=_work_in_bursts):
+    """Return once two trials in a row have lost little CPU time, or after `MOST_TRIALS`."""
+    quiet_trials = 0
+    for _ in range(MOST_TRIALS):
+        before_s = read_stolen_s()
+        work(TRIAL_S)
+        is_quiet = read_stolen_s() - before_s < QUIET_SHARE * TRIAL_S
+        quiet_trials = quiet_trials + 1 if is_quiet else 0
+        if quiet_trials == 2:
+            return
+
+
+if __name__ == "__main__":
+    wait_for_quiet_hypervisor()
