@@ -39,6 +39,9 @@ _DAEMON_MB, _LINK_STATE_MB, _ROUTE_MB = 1.0, 0.0005, 0.0005
 
 _FLOODING_S = 0.15
 """An LSA crosses a constellation within this time. Half way round the Earth takes 70 ms."""
+_MOST_EXTRA_TICKS = 5
+"""This many intervals of `_FLOODING_S` fit between two of the routers' own ticks."""
+_POLL_EVERY_S = 0.01
 
 _HELD_TICK_S = 3600
 """BIRD makes a new LSA only at a tick, so with this period it makes none until it reads a configuration."""
@@ -137,7 +140,7 @@ class BirdRouter(LinkStateRouter):
         costs have been flooded, and again after each tick that may have let out an LSA that was held back.
         """
         if self._network and (now_s := self.context.clock.monotonic_s()) >= self._tick_due_s:
-            self._reload(self._specs.keys() - self._background - self.context.stopped_nodes)
+            self._tick_foreground()
             is_done = now_s > self._tick_until_s or self.has_converged(self._network)
             self._tick_due_s = math.inf if is_done else now_s + _tick_s(self._timers) + _FLOODING_S
         return self._tick_due_s < math.inf
@@ -270,10 +273,28 @@ class BirdRouter(LinkStateRouter):
             moves_flows = network.paths != (self._network or network).paths
         self._network = network
         if self._background and moves_flows:
-            # The controller changes the background's links next, which can take seconds. The flows would
-            # loop meanwhile, so the routers' first tick together comes before that.
-            self.context.clock.sleep(_FLOODING_S)
-            self.run_timers()
+            self._tick_until_followed(network)
+
+    def _tick_until_followed(self, network: NetworkState) -> None:
+        """Tick the foreground routers at short intervals, until the flows are on their new paths.
+
+        The background's flooding can hold an LSA up beyond the first tick, and the flows then loop until the
+        next. These ticks cannot be left to `run_timers`, because the controller is about to change the
+        background's links, which can take seconds.
+        """
+        clock = self.context.clock
+        clock.sleep(_FLOODING_S)
+        self.run_timers()
+        for _ in range(_MOST_EXTRA_TICKS):
+            tick_s = clock.monotonic_s() + _FLOODING_S
+            while clock.monotonic_s() < tick_s:
+                if self.has_converged(network):
+                    return
+                clock.sleep(_POLL_EVERY_S)
+            self._tick_foreground()
+
+    def _tick_foreground(self) -> None:
+        self._reload(self._specs.keys() - self._background - self.context.stopped_nodes)
 
     def _write_config(self, node: int) -> None:
         """Write a node's whole configuration, which drops the interfaces of links removed meanwhile."""
