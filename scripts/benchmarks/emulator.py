@@ -34,10 +34,11 @@ def _throughput(label, run, least=70):
     iperf = run.flow["iperf"][0]
     share = 100 * iperf["mbps"] / iperf["predicted_mbps"]
     result = (
-        f"{share:.0f}%: {iperf['mbps']:,.0f} of {iperf['predicted_mbps']:,.0f} Mbit/s"
-        + ", CPU-limited" * iperf["cpu_limited"]
+        f"{share:.1f}%: {iperf['mbps']:,.0f} of {iperf['predicted_mbps']:,.0f} Mbit/s"
+        + ", CPU-limited" * run.emulation["cpu_limited"]
     )
-    row(f"{label}: iperf3 against the planned bottleneck", result, f"{least}% to 105%", least <= share <= 105)
+    is_met = least <= share <= 105 and not run.emulation["cpu_limited"]
+    row(f"{label}: iperf3 against the planned bottleneck", result, f"{least}% to 105%", is_met)
 
 
 def handovers(names=("s4",)):

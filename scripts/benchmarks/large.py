@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Run 1,584 BIRD routers once for two minutes, and print a Markdown table. Needs root, and 5 GB."""
+"""Run 1,584 BIRD routers for two minutes, three times, and print a Markdown table. Needs root, and 5 GB."""
 
 import itertools
 from datetime import datetime
@@ -9,6 +9,11 @@ from watched_run import at_most, emulated, noting_stolen_cpu
 
 
 def bird():
+    for _ in range(3):
+        _bird_once()
+
+
+def _bird_once():
     settings = {"constellation": "starlink-1584", "emulation.nodes": "all", "emulation.routing": "bird"}
     with emulated("s4", settings, elements=None) as run:
         figures, ping, label = run.emulation, run.ping, "1,584, BIRD"
@@ -23,7 +28,8 @@ def bird():
         worst_s = figures["worst_lag_ms"] / 1000
         row(
             f"{label}: late steps",
-            f"{figures['late_steps']} of {figures['steps_done']}, worst {worst_s:.1f} s",
+            f"{figures['late_steps']} of {figures['steps_done']}, worst {worst_s:.1f} s"
+            + ", CPU-limited" * figures["cpu_limited"],
         )
         row(f"{label}: round trip against the plan, median", f"{ping['median_error_ms']:.2f} ms")
         row(f"{label}: memory, teardown", f"{run.whole_mb / 1000:.1f} GB, {run.gone_s():.0f} s")

@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 from common import ROOT, checked_out, row, run_parts
@@ -85,5 +86,26 @@ def dish():
             )
 
 
+def long_path():
+    """Send ever more TCP through one relay along S4's path, whose delay keeps many frames in flight."""
+    lasers = {"model": "laser"}
+    for cap_mbps in (1000, 1500, 2000, 3000):
+        settings = {
+            "duration": 14,
+            "links": {"isl": lasers, "ground": lasers},
+            "emulation": {"routing": "static", "shaper": "relay", "workers": 1, "max_rate_mbps": cap_mbps},
+            "measure": {"ping": None, "iperf": {"at": 1, "duration": 12, "streams": 4}},
+        }
+        with emulated("s4", settings, elements=None) as run:
+            mbps_by_second = Counter()
+            for link_second in run.rows("traffic.csv"):
+                mbps_by_second[link_second["time_s"]] += float(link_second["mbps"])
+            median_gbps = statistics.median(mbps_by_second.values()) / 1000
+            row(
+                f"TCP along S4's path at {cap_mbps:,} Mbit/s: the median second, summed over the links",
+                f"{median_gbps:.1f} Gbit/s" + ", CPU-limited" * run.emulation["cpu_limited"],
+            )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [five_links, dish], around=noting_stolen_cpu)
+    run_parts(__doc__, [five_links, dish, long_path], around=noting_stolen_cpu)
