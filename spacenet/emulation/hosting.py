@@ -34,7 +34,7 @@ _MOST_NODES_A_CORE = 2500
 _RELAY_MBPS = 9000
 """A run gets one worker, and so one relay, for each time that its links together carry this much.
 
-This is about half of what a relay can carry along a long path, which leaves room for bursts.
+A relay falls behind at about twice this along a long path, so this leaves room for bursts.
 """
 _SAMPLED_STEPS = 20
 _PATH_WEIGHT = 3
