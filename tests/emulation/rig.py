@@ -41,6 +41,12 @@ def ring(satellites=12, east_lon=90, altitude_km=2000, **more):
     }
 
 
+def one_satellite(duration, measure, events=(), **emulation):
+    """Return a scenario of two stations under one satellite, with a round trip of about 4 ms."""
+    emulation = {"routing": "static", **emulation}
+    return ring(60, 0.1, 300, duration=duration, measure=measure, emulation=emulation, events=list(events))
+
+
 def before_a_handover(lead_s, satellites=12, **more):
     """Return the ring, started `lead_s` before a handover of `west`, with the old and the new satellite."""
     plan = make_plan(ring(satellites, duration="20min"))

@@ -9,7 +9,7 @@ import pytest
 
 from spacenet.emulation.machines.local import capacity
 from spacenet.emulation.nodes.user_programs import popen_on
-from tests.emulation.rig import QUIET, Emulation, column, host_state, pinging, ring, saved
+from tests.emulation.rig import QUIET, Emulation, column, host_state, one_satellite, pinging, saved
 from tests.emulation.timing import timing
 from tests.support import events_of, spacenet, summary_of
 
@@ -22,8 +22,7 @@ def own_iperf3(options, duration, measure, **emulation):
         {"at": 0, "on": "east", "run": "iperf3 -s -1"},
         {"at": 0.3, "on": "west", "run": f"iperf3 -c east -t 60 {options}"},
     ]
-    emulation = {"routing": "static", "shaper": "relay", **emulation}
-    return ring(60, 0.1, 300, duration=duration, measure=measure, emulation=emulation, events=events)
+    return one_satellite(duration, measure, events, shaper="relay", **emulation)
 
 
 def test_a_users_flood_that_the_relay_cannot_carry_gets_one_warning(tmp_path):

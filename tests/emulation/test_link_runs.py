@@ -14,6 +14,7 @@ from tests.emulation.rig import (
     emulated,
     excess_ms,
     least_error_ms,
+    one_satellite,
     pinging,
     probes_between,
     received_ce_packets,
@@ -58,13 +59,6 @@ def test_a_seed_loses_the_same_probes_whatever_the_routers_send(tmp_path):
     slow = lost_probes(tmp_path / "slow", seed=0, routing="ospf", hello=2, dead=40, workers=2)
     with timing():
         assert static == quick == slow
-
-
-def one_satellite(duration, measure, **emulation):
-    """Return a scenario of two stations under one satellite, with a round trip of about 4 ms."""
-    return ring(
-        60, 0.1, 300, duration=duration, measure=measure, emulation={"routing": "static", **emulation}
-    )
 
 
 def starlink_home(**overrides):

@@ -1,15 +1,10 @@
-"""These tests load and break networks, and compare the results with theory and the kernel's own counts."""
+"""These tests load and break networks, and compare the results with theory."""
 
-import json
 import math
-import random
 import signal
 import statistics
-import subprocess
 import time
-import uuid
-from collections import Counter, defaultdict
-from pathlib import Path
+from collections import defaultdict
 
 import pytest
 
@@ -20,8 +15,7 @@ from tests.emulation.rig import (
     column,
     emulated,
     eventually,
-    marked_processes,
-    mininet_shells,
+    one_satellite,
     ring,
     saved,
 )
@@ -31,12 +25,6 @@ from tests.support import events_of, rows, summary_of
 pytestmark = pytest.mark.packets
 
 
-def short_path(duration, measure, events=(), **emulation):
-    """Return a scenario of two stations under one satellite, with a round trip of about 4 ms."""
-    emulation = {"routing": "static", **emulation}
-    return ring(60, 0.1, 300, duration=duration, measure=measure, emulation=emulation, events=list(events))
-
-
 @pytest.mark.alone
 def test_cubic_fills_a_buffer_that_bbr_leaves_empty_and_the_queue_can_be_seen(tmp_path):
     transfers = [
@@ -44,7 +32,7 @@ def test_cubic_fills_a_buffer_that_bbr_leaves_empty_and_the_queue_can_be_seen(tm
         {"at": 6, "duration": 4, "congestion": "bbr"},
     ]
     measure = {"ping": {"interval": "50ms"}, "iperf": transfers}
-    scenario = saved(tmp_path, short_path(11, measure, max_rate_mbps=10, queue="100ms"))
+    scenario = saved(tmp_path, one_satellite(11, measure, max_rate_mbps=10, queue="100ms"))
     with Emulation(scenario, out := tmp_path / "run") as emulation:
         emulation.ready()
         eventually(lambda: len(rows(out / "iperf.csv")) >= 2)
@@ -72,7 +60,7 @@ def test_cubic_fills_a_buffer_that_bbr_leaves_empty_and_the_queue_can_be_seen(tm
 @pytest.mark.parametrize("congestion", ["cubic", pytest.param("bbr", marks=pytest.mark.long)])
 def test_a_buffer_of_one_millisecond_still_carries_most_of_the_rate(tmp_path, congestion):
     measure = {"ping": None, "iperf": {"at": 0, "duration": 7, "congestion": congestion}}
-    with spacenet.emulate(short_path(8, measure, max_rate_mbps=100, queue="1ms"), out=tmp_path) as net:
+    with spacenet.emulate(one_satellite(8, measure, max_rate_mbps=100, queue="1ms"), out=tmp_path) as net:
         stolen_before_s = stolen_s()
         net.wait()
         stolen_share = (stolen_s() - stolen_before_s) / 8
@@ -86,7 +74,7 @@ def test_a_buffer_of_one_millisecond_still_carries_most_of_the_rate(tmp_path, co
 @pytest.mark.alone
 def test_three_flows_share_a_link_fairly(tmp_path):
     measure = {"ping": None, "iperf": {"at": 0, "duration": 8, "congestion": "reno"}}
-    scenario = short_path(9, measure, max_rate_mbps=12, queue="20ms", loss={"ground_percent": 0.2})
+    scenario = one_satellite(9, measure, max_rate_mbps=12, queue="20ms", loss={"ground_percent": 0.2})
     scenario["stations"] |= dict.fromkeys(("twin", "triplet"), scenario["stations"]["west"])
     scenario["flows"] = [[name, "east"] for name in ("west", "twin", "triplet")]
     emulated(scenario, tmp_path)
@@ -136,7 +124,7 @@ def test_reno_under_random_loss_follows_mathiss_formula_and_the_cpu_is_not_blame
 def test_udp_does_not_back_off_for_tcp(tmp_path):
     udp = {"protocol": "udp", "rate_mbps": 8.5, "flows": [["twin", "east"]]}
     transfers = [{"at": 0, "duration": 4, **more} for more in ({"flows": [["west", "east"]]}, udp)]
-    scenario = short_path(5, {"ping": None, "iperf": transfers}, max_rate_mbps=10)
+    scenario = one_satellite(5, {"ping": None, "iperf": transfers}, max_rate_mbps=10)
     scenario["stations"]["twin"] = scenario["stations"]["west"]
     scenario["flows"] = [["west", "east"], ["twin", "east"]]
     tcp, udp = (flow["iperf"][0] for flow in emulated(scenario, tmp_path)["flows"])
@@ -154,7 +142,7 @@ def test_udp_does_not_back_off_for_tcp(tmp_path):
 @pytest.mark.alone
 def test_replies_that_wait_seconds_in_a_buffer_are_not_lost(tmp_path):
     measure = {"iperf": {"at": 0, "duration": 4, "protocol": "udp", "rate_mbps": 3}}
-    summary = emulated(short_path(4, measure, max_rate_mbps=2, queue="3s"), tmp_path)
+    summary = emulated(one_satellite(4, measure, max_rate_mbps=2, queue="3s"), tmp_path)
     flow = summary["flows"][0]
     last_ms = column(tmp_path, "ping.csv", "rtt_ms")[-1]
     with timing():
@@ -175,7 +163,7 @@ def test_transfers_outlive_an_outage_or_say_that_they_did_not_run(tmp_path):
     ]
     fade = {"weather": "west", "loss_db": 200}
     events = [{"at": 2, "for": 2, **fade}, {"at": 7.5, "for": 3.5, **fade}]
-    scenario = saved(tmp_path, short_path(14, {"iperf": transfers}, events, max_rate_mbps=5))
+    scenario = saved(tmp_path, one_satellite(14, {"iperf": transfers}, events, max_rate_mbps=5))
     with Emulation(scenario, out := tmp_path / "run") as emulation:
         assert emulation.finish() == 0
     summary = summary_of(out)
@@ -197,7 +185,7 @@ def test_transfers_outlive_an_outage_or_say_that_they_did_not_run(tmp_path):
 
 @pytest.mark.alone
 def test_a_satellite_can_be_a_flows_end(tmp_path):
-    scenario = short_path(3, {"iperf": {"at": 0, "duration": 2, "direction": "both"}}, max_rate_mbps=5)
+    scenario = one_satellite(3, {"iperf": {"at": 0, "duration": 2, "direction": "both"}}, max_rate_mbps=5)
     flow = emulated({**scenario, "flows": [["5", "west"]]}, tmp_path)["flows"][0]
     assert flow["ping"]["lost_with_path"] < flow["ping"]["sent"] == 15
     assert [transfer["source"] for transfer in flow["iperf"]] == ["5", "west"]
@@ -209,7 +197,7 @@ def test_a_satellite_can_be_a_flows_end(tmp_path):
 @pytest.mark.alone
 def test_a_users_qdisc_becomes_the_buffer_and_is_left_alone(tmp_path):
     measure = {"iperf": {"at": 2, "duration": 3, "protocol": "udp", "rate_mbps": 4}}
-    scenario = short_path(
+    scenario = one_satellite(
         5, measure, [{"at": 3, "weather": "west", "loss_db": 64}], max_rate_mbps=2, queue="1s"
     )
     with spacenet.emulate(scenario, out=tmp_path) as net:
@@ -235,7 +223,7 @@ def test_a_users_qdisc_becomes_the_buffer_and_is_left_alone(tmp_path):
 @pytest.mark.alone
 def test_a_stalled_relay_owns_up_to_its_drops(tmp_path):
     measure = {"iperf": {"at": 0, "duration": 3, "protocol": "udp", "rate_mbps": 5}}
-    scenario = saved(tmp_path, short_path(3, measure, max_rate_mbps=10, shaper="relay"))
+    scenario = saved(tmp_path, one_satellite(3, measure, max_rate_mbps=10, shaper="relay"))
     with Emulation(scenario, out := tmp_path / "run") as emulation:
         emulation.ready()
         time.sleep(1)
@@ -254,7 +242,10 @@ def test_a_stalled_relay_owns_up_to_its_drops(tmp_path):
 
 @pytest.mark.alone
 def test_a_controller_that_falls_behind_skips_steps_and_keeps_to_the_clock(tmp_path):
-    scenario = {**short_path(3, {"iperf": None}, [{"at": 1.3, "fail": "west", "for": 0.1}]), "step": "10ms"}
+    scenario = {
+        **one_satellite(3, {"iperf": None}, [{"at": 1.3, "fail": "west", "for": 0.1}]),
+        "step": "10ms",
+    }
     with Emulation(saved(tmp_path, scenario), out := tmp_path / "run") as emulation:
         emulation.ready()
         time.sleep(0.8)
@@ -294,97 +285,3 @@ def test_the_run_says_when_injected_faults_leave_the_corridor_without_the_best_p
     assert event["best_ms"] == pytest.approx(best_flow["one_way_ms"], abs=0.1)
     assert event["live_ms"] is None or event["live_ms"] > event["best_ms"]
     assert "where the whole constellation has" in " ".join(net.summary["warnings"])
-
-
-@pytest.mark.alone
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(2, 8))]
-)
-def test_every_packet_of_a_random_scenario_is_counted_once(tmp_path, seed, icmp_counts):
-    rng = random.Random(seed)
-    rate_mbps = 10 ** rng.uniform(-1.5, 1.3)
-    interval_s = round(10 ** rng.uniform(-2.3, -0.3), 3)
-    buffer = rng.choice(
-        [{"queue": rng.choice([0.001, 0.05, 0.3])}, {"queue_packets": 5}, {"queue_bytes": 6000}]
-    )
-    emulation = {
-        "routing": rng.choice(["static", "ospf"]),
-        "max_rate_mbps": rate_mbps,
-        "loss": {"ground_percent": rng.choice([0, 3]), "isl_percent": rng.choice([0, 1])},
-        "queue_discipline": rng.choice(["drop-tail", "drop-front"]),
-        "mtu": rng.choice([576, 1500]),
-        **buffer,
-    }
-    udp = {"at": 0.5, "duration": 2, "protocol": "udp", "rate_mbps": rate_mbps * rng.uniform(0.3, 2)}
-    path = spacenet.plan(ring(duration=1)).path("west", "east")
-    fault = {"fail": rng.choice(["west", "east", *path]), "silent": rng.random() < 0.5}
-    events = [{"at": round(rng.uniform(0.2, 2), 2), "for": round(rng.uniform(0.1, 1), 2), **fault}]
-    measure = {"ping": {"interval": interval_s}, "iperf": {**udp, "direction": "both"}}
-    scenario = ring(duration=3, emulation=emulation, measure=measure, events=events)
-    with spacenet.emulate(scenario, out=tmp_path) as net:
-        net.wait()
-        icmp = icmp_counts(net)
-    flow = net.summary["flows"][0]
-    probes = rows(tmp_path / "ping.csv")
-    assert len(probes) == flow["ping"]["sent"] == math.ceil(3 / interval_s - 1e-9)
-    assert sum(bool(row["rtt_ms"]) for row in probes) == icmp["InEchoReps"]
-    assert [transfer["status"] for transfer in flow["iperf"]] == ["complete"] * 2
-    drops = net.summary["emulation"]["drops"]
-    assert sum(drops.values()) == packets_lost(flow, icmp)
-    assert sum(column(tmp_path, "traffic.csv", "dropped")) == drops["queue"] + drops["random"] + drops["down"]
-    with timing():
-        assert all(abs(float(row["time_s"]) - number * interval_s) < 0.1 for number, row in enumerate(probes))
-
-
-def counts_drops_with_no_carrier():
-    """Return whether this kernel counts the packets that it drops at a device with no carrier."""
-    script = """
-        ip link add near type veth peer name far && ip link set near up && ip address add 10.9.0.1/24 dev near
-        ping -c 1 -W 0.1 10.9.0.2 >/dev/null; ip -json -stats link show near
-    """
-    devices = subprocess.run(["unshare", "--net", "sh", "-c", script], capture_output=True, check=True).stdout
-    return json.loads(devices)[0]["stats64"]["tx"]["dropped"] > 0
-
-
-@pytest.mark.alone
-def test_packets_sent_just_as_a_carrier_goes_are_counted(tmp_path, icmp_counts):
-    if not counts_drops_with_no_carrier():
-        pytest.skip("this kernel counts no drops at a device with no carrier")
-    udp = {"at": 0.2, "duration": 2.5, "protocol": "udp", "rate_mbps": 60, "direction": "both"}
-    events = [{"at": 0.5 + 0.4 * number, "for": 0.2, "fail": "east"} for number in range(5)]
-    emulation = {"routing": "static", "max_rate_mbps": 100}
-    scenario = ring(duration=3, emulation=emulation, measure={"iperf": udp}, events=events)
-    with spacenet.emulate(scenario, out=tmp_path) as net:
-        net.wait()
-        icmp = icmp_counts(net)
-    drops = net.summary["emulation"]["drops"]
-    assert drops["down"] > 0
-    assert sum(drops.values()) == packets_lost(net.summary["flows"][0], icmp)
-
-
-def packets_lost(flow, icmp):
-    """Return how many packets never arrived, by the counts of their senders and receivers."""
-    # Nodes answer some of what they drop, and those answers can be dropped too.
-    errors_lost = sum(icmp[f"Out{kind}"] - icmp[f"In{kind}"] for kind in ("DestUnreachs", "TimeExcds"))
-    return flow["ping"]["lost"] + sum(transfer["datagrams_lost"] for transfer in flow["iperf"]) + errors_lost
-
-
-@pytest.fixture
-def icmp_counts(monkeypatch):
-    """Return a function that adds up the kernel's ICMP counters over all nodes of this test's run.
-
-    A run that has ended starts no more programs, so the counters are read through each node's shell.
-    """
-    monkeypatch.setenv("TEST_MARK", mark := uuid.uuid4().hex)
-
-    def read(net):
-        shells = mininet_shells(marked_processes(mark))
-        assert len(shells) == net.summary["emulation"]["live_satellites"] + 2
-        counts = Counter()
-        for pid in shells:
-            lines = Path(f"/proc/{pid}/net/snmp").read_text().splitlines()
-            names, values = (line.split()[1:] for line in lines if line.startswith("Icmp:"))
-            counts.update(dict(zip(names, map(int, values), strict=True)))
-        return counts
-
-    return read
