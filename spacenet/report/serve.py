@@ -10,8 +10,8 @@ from urllib.parse import urlsplit
 
 from spacenet.errors import HostError, SpaceNetError
 from spacenet.report.inputs import ReportInputs, open_inputs
-from spacenet.report.page.data import Data, json_text
 from spacenet.report.page.document import PagePlan, make_plan, make_results, page_html, waiting_html
+from spacenet.report.page.packing import Data, json_text
 
 _PLAN_FILES = ("scenario.yaml", "elements.csv", "isls.csv", "ground.csv", "paths.csv", "comparison.json")
 _RESULT_FILES = ("summary.json", "ping.csv", "iperf.csv", "traffic.csv", "events.jsonl")

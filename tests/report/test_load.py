@@ -13,7 +13,7 @@ from spacenet.report.agreement import is_loss_as_predicted
 from spacenet.report.figures.writing import draw_figures
 from spacenet.report.inputs import open_inputs
 from spacenet.report.load import bottleneck_queues, total_drops, transfer_outcomes
-from spacenet.report.page import data as page_data
+from spacenet.report.page import result_data
 from spacenet.report.page.verdict import cards
 from spacenet.report.words import event_text
 from spacenet.results.measured import Probes
@@ -248,8 +248,8 @@ def test_an_older_folder_shows_nothing_of_load(visit, measured):
 
 @pytest.mark.slow
 def test_a_thinned_page_keeps_each_link_s_peak_and_every_drop(visit, loaded, monkeypatch):
-    monkeypatch.setattr(page_data, "MOST_LINK_SECONDS", len(route_of(loaded, 2)) + 2)
-    monkeypatch.setattr(page_data, "MOST_QUEUE_SECONDS", 4)
+    monkeypatch.setattr(result_data, "MOST_LINK_SECONDS", len(route_of(loaded, 2)) + 2)
+    monkeypatch.setattr(result_data, "MOST_QUEUE_SECONDS", 4)
     page = visit(write_report(loaded), viewport={"width": 360, "height": 740})
     assert "busiest second of every 8 s" in page.inner_text("#thinned")
     assert "longest queue of each" in page.inner_text("#thinned")

@@ -10,8 +10,7 @@ from playwright.sync_api import expect
 
 from spacenet.report.figures.writing import draw_figures
 from spacenet.report.inputs import open_inputs
-from spacenet.report.page import data as page_data
-from spacenet.report.page import selection
+from spacenet.report.page import result_data, selection
 from spacenet.results.reading import Run
 from tests.report.runs import (
     ACCENTS,
@@ -314,8 +313,8 @@ def test_a_thinned_page_says_so_and_keeps_paths_spikes_and_losses(visit, measure
     limits = {"MOST_STEPS": 30, "MOST_FLOWS": 1, "MOST_POSITIONS": 1000, "MOST_LINK_INTERVALS": 50}
     for name, limit in limits.items():
         monkeypatch.setattr(selection, name, limit)
-    monkeypatch.setattr(page_data, "MOST_PROBES", 10)
-    monkeypatch.setattr(page_data, "MOST_EVENTS", 2)
+    monkeypatch.setattr(result_data, "MOST_PROBES", 10)
+    monkeypatch.setattr(result_data, "MOST_EVENTS", 2)
     page = visit(write_report(measured))
     for words in (
         "every 10 s",

@@ -16,7 +16,9 @@ from spacenet.report.assets import COAST_CREDIT, chart_library
 from spacenet.report.inputs import ReportInputs
 from spacenet.report.load import transfer_outcomes
 from spacenet.report.page import load_tables, verdict
-from spacenet.report.page.data import Data, json_text, overlay_data, plan_data, result_data
+from spacenet.report.page.packing import Data, json_text
+from spacenet.report.page.plan_data import plan_data
+from spacenet.report.page.result_data import overlay_data, result_data
 from spacenet.report.page.selection import PageSelection
 from spacenet.version import __version__
 

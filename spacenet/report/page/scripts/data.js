@@ -1,4 +1,4 @@
-// Reads the data that `data.py` wrote, and holds what the reader has chosen to look at.
+// Reads the data that `packing.py` wrote, and holds what the reader has chosen to look at.
 "use strict";
 
 function parseData(text) {

@@ -1,184 +1,27 @@
-"""Packs the plan and the results into the form that the page's `scripts/data.js` reads."""
+"""Gives the page what happened in a run: probes, transfers, queues, events, and a recording to compare."""
 
-import base64
 import contextlib
-import json
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from spacenet.common.arrays import Floats, Ints
 from spacenet.errors import InputError
-from spacenet.links import budget
-from spacenet.links.models import RadioLink, link_model
 from spacenet.planning.events import Record
-from spacenet.planning.intervals import LinkIntervals
-from spacenet.readers.units import instant_text
 from spacenet.report import load
 from spacenet.report.against import Overlay, Samples
 from spacenet.report.agreement import reached_s, round_trip_ceiling_ms, transfer_spans_s
-from spacenet.report.assets import land_rings
-from spacenet.report.inputs import Ranking, ReportInputs, links_lost
-from spacenet.report.page.selection import KEYFRAME_MARGIN, KEYFRAME_S, PageSelection, evenly
+from spacenet.report.page.packing import Data, counts, floats
+from spacenet.report.page.selection import PageSelection, evenly
 from spacenet.report.words import event_text, span
-from spacenet.results.link_rates import sample_lengths_km, sample_losses_db
 from spacenet.results.measured import NO_PROBES, NO_SECONDS, IperfSeconds, LinkTraffic
-from spacenet.results.reading import FlowPaths, Run
-from spacenet.scenario.network import LINK_KINDS, LinkKind
+from spacenet.results.reading import Run
 from spacenet.scenario.schema import Flow
-
-Data = dict[str, Any]
 
 # Each of these round numbers holds its part of the page to about 2 MB.
 MOST_PROBES = 150_000
-MOST_TRACK_POSITIONS = 100_000
 MOST_EVENTS = 10_000
 MOST_LINK_SECONDS = 50_000
 MOST_QUEUE_SECONDS = 50_000
-
-
-def floats(values: ArrayLike, *, double: bool = False) -> Data:
-    """Pack numbers as a typed array.
-
-    Single precision holds a position to half a metre, but times need `double`.
-    """
-    return _packed("Float64" if double else "Float32", np.asarray(values, "<f8" if double else "<f4"))
-
-
-def counts(values: ArrayLike) -> Data:
-    """Pack unsigned integers as a typed array, of 16 bits if they fit and otherwise of 32."""
-    array = np.asarray(values, np.int64)
-    wide = array.max(initial=0) > 0xFFFF
-    return _packed("Uint32" if wide else "Uint16", array.astype("<u4" if wide else "<u2"))
-
-
-def json_text(data: Data) -> str:
-    """Return JSON that is safe inside a script element. `<` is escaped, so no name can close the element."""
-    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-
-
-def _packed(kind: str, array: np.ndarray[Any, Any]) -> Data:
-    return {"array": kind, "base64": base64.b64encode(array.tobytes()).decode()}
-
-
-def plan_data(inputs: ReportInputs, selection: PageSelection) -> Data:
-    world, nodes = selection.world, selection.world.nodes
-    return {
-        "start": instant_text(world.constellation.start),
-        "durationS": world.scenario.duration_s,
-        "stepS": world.scenario.step_s * selection.stride,
-        "steps": selection.steps,
-        "firstStep": world.step_at(inputs.time_s) // selection.stride,
-        "firstFlow": selection.flows.index(inputs.flow) if inputs.flow else 0,
-        "sky": _sky(selection),
-        "radio": _radio(selection),
-        "flows": [[int(selection.place[nodes.find(name)]) for name in flow] for flow in selection.flows],
-        "runs": [
-            {
-                "name": run.path.name if inputs.ranking else run.summary["algorithm"],
-                "links": _links(selection, links),
-                "flows": [_flow_paths(selection, paths[flow]) for flow in selection.flows],
-            }
-            for run, links, paths in zip(selection.runs, selection.links, selection.paths, strict=True)
-        ],
-        "comparison": inputs.ranking and _comparison(inputs.ranking, selection),
-        "land": [floats(ring) for ring in land_rings()],
-    }
-
-
-def _comparison(ranking: Ranking, selection: PageSelection) -> Data:
-    return {
-        "delayQuantilesMs": [floats(quantiles) for quantiles in ranking.delay_quantiles_ms],
-        "linksLost": [counts(links_lost(run)[:: selection.stride]) for run in ranking.runs],
-    }
-
-
-def _sky(selection: PageSelection) -> Data:
-    """Return the nodes' names and positions. The page interpolates satellites between keyframes."""
-    world, nodes = selection.world, selection.world.nodes
-    satellites = np.flatnonzero(selection.shown[: nodes.satellites])
-    frames = [world.constellation.position_ecef_km(at_s)[satellites] for at_s in selection.keyframe_times_s]
-    if decaying := int(np.isnan(frames).any(axis=(0, 2)).sum()):
-        selection.notes.append(f"{decaying:,} decaying satellites only until some minutes before their end")
-    return {
-        "names": [*map(nodes.name, satellites.tolist()), *nodes.stations],
-        "numbers": world.constellation.numbers[satellites].tolist(),
-        "roles": [role.name for role in nodes.roles[nodes.satellites :]],
-        "keyframeS": KEYFRAME_S,
-        "keyframeMargin": KEYFRAME_MARGIN,
-        "keyframesKm": floats(frames),
-        "stationsKm": floats(world.position_km(0)[nodes.satellites :], double=True),
-        "tracks": [_track(selection, row) for row in world.motion.courses],
-    }
-
-
-def _track(selection: PageSelection, row: int) -> Data:
-    """Return a moving station's positions at even intervals: at every step, unless those are too many."""
-    world, courses = selection.world, selection.world.motion.courses
-    stride = selection.stride * -(-selection.steps * len(courses) // MOST_TRACK_POSITIONS)
-    every_s = stride * world.scenario.step_s
-    times_s = every_s * np.arange(-(-len(world.times_s) // stride) + 1, dtype=np.float64)
-    node = int(selection.place[world.nodes.satellites + row])
-    return {"node": node, "everyS": every_s, "km": floats(courses[row].positions_km(times_s))}
-
-
-def _radio(selection: PageSelection) -> Data:
-    """Return what the page needs to work out the rate of whichever link the reader points at."""
-    scenario = selection.world.scenario
-    one_km = np.ones(1)
-    spells = sorted(selection.runs[0].schedule.weather, key=lambda spell: spell.start_s)
-    return {
-        "lightKmPerS": budget.LIGHT_KM_PER_S,
-        "bandwidthMhz": scenario.radio.bandwidth_mhz,
-        "islMbpsAt1Km": float(link_model(scenario, "isl").rate_mbps(one_km, 0.0)[0, 0]),
-        "groundMbpsAt1Km": float(link_model(scenario, "ground").rate_mbps(one_km, 0.0)[0, 0]),
-        "curves": {kind: _rate_curves(selection, kind) for kind in LINK_KINDS},
-        "fibre": {"stretch": scenario.ground.fibre_stretch, "mbps": scenario.ground.fibre_mbps},
-        "capMbps": scenario.emulation.max_rate_mbps,
-        "weather": [
-            {
-                "station": int(selection.place[spell.station]),
-                "lossDb": spell.loss_db,
-                "rainDb": floats(selection.world.fading.by_elevation_db(spell) if spell.rain_mm_h else []),
-                "startS": spell.start_s,
-                "endS": min(spell.end_s, scenario.duration_s),
-            }
-            for spell in spells
-        ],
-    }
-
-
-def _rate_curves(selection: PageSelection, kind: LinkKind) -> Data | None:
-    """Return the slower direction's rate by length, for each weather loss.
-
-    The radio model gives None, because the page has its formula.
-    """
-    if isinstance(model := link_model(selection.world.scenario, kind), RadioLink):
-        return None
-    length_km = sample_lengths_km(selection.world, kind)
-    losses_db = sample_losses_db(selection.world, selection.runs[0].schedule, kind)
-    rates_mbps = [model.rate_mbps(length_km, loss_db).min(axis=1).round(3).tolist() for loss_db in losses_db]
-    return {"stepKm": float(length_km[1] - length_km[0]), "lossesDb": losses_db, "mbps": rates_mbps}
-
-
-def _links(selection: PageSelection, intervals: LinkIntervals) -> Data:
-    ends = selection.place[intervals.links]
-    return {"ends": counts(ends), "start": counts(intervals.start), "end": counts(intervals.end)}
-
-
-def _flow_paths(selection: PageSelection, flow: FlowPaths) -> Data:
-    """Return a flow's planned paths. A path lasts for many steps, so each is stored only once."""
-    shown_steps = slice(None, None, selection.stride)
-    distinct = {path: index for index, path in enumerate(dict.fromkeys(flow.paths[shown_steps]))}
-    return {
-        "status": counts(flow.status[shown_steps]),
-        "oneWayMs": floats(flow.one_way_ms[shown_steps]),
-        "bottleneckMbps": floats(flow.bottleneck_mbps[shown_steps]),
-        "pathOfStep": counts([distinct[path] for path in flow.paths[shown_steps]]),
-        "pathOffsets": counts(np.cumsum([0, *map(len, distinct)])),
-        "pathNodes": counts(selection.place[[satellite for path in distinct for satellite in path]]),
-    }
 
 
 def result_data(selection: PageSelection, runs: list[Run], notes: list[str]) -> Data:
