@@ -15,8 +15,7 @@ from sgp4.alpha5 import from_alpha5
 from spacenet.errors import InputError
 from spacenet.orbits.elements import MALFORMED, Elements, Records
 from spacenet.readers.files.cells import cell_text, column_key, is_error_cell, parse_number, text_cell
-from spacenet.readers.files.json_text import json_documents, text_decoder
-from spacenet.readers.files.table import (
+from spacenet.readers.files.delimited import (
     FirstRow,
     find_start,
     is_comment,
@@ -25,6 +24,7 @@ from spacenet.readers.files.table import (
     trimmed,
     with_header_apart,
 )
+from spacenet.readers.files.json_text import json_documents, text_decoder
 from spacenet.readers.files.text import clean_name, excerpt, filled_lines
 from spacenet.readers.files.xml_text import XmlReader
 from spacenet.readers.limits import MOST_NESTING

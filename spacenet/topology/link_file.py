@@ -12,7 +12,8 @@ from spacenet.links.sight import is_feasible
 from spacenet.orbits.constellation import Constellation
 from spacenet.readers.files.archives import read_document
 from spacenet.readers.files.cells import column_key, is_error_cell, is_number
-from spacenet.readers.files.table import SEPARATORS, FirstRow, Row, Table, find_start, is_comment, read_once
+from spacenet.readers.files.delimited import SEPARATORS, FirstRow, find_start, is_comment
+from spacenet.readers.files.table import Row, Table, read_once
 from spacenet.readers.files.text import excerpt, is_stored, unrecognised
 from spacenet.readers.limits import MOST_TABLE_BYTES
 from spacenet.topology.window import ReservedLinks, Window

@@ -4,13 +4,12 @@
         time_s, rate_mbps = row.number("time"), row.number("mbps|ratembps")
 
 A column is named by a regular expression for its title as `column_key` spells it: in lower case, with letters
-and digits only. For a file that may be something else, or have no header, use `read_document`, `find_start`
-and `Table`. `places.positions.position_of` reads a position from a row.
+and digits only. For a file that may be something else, or have no header, use `read_document`,
+`delimited.find_start` and `Table`. `places.positions.position_of` reads a position from a row.
 """
 
-import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import islice, zip_longest
@@ -26,18 +25,21 @@ from spacenet.readers.files.cells import (
     parse_number,
     without_thousands,
 )
+from spacenet.readers.files.delimited import (
+    MOST_TITLE_LINES,
+    FirstRow,
+    Fits,
+    find_header,
+    is_comment,
+    lines_above,
+    rows_from,
+    split_cells,
+    trimmed,
+    with_header_apart,
+)
 from spacenet.readers.files.text import excerpt, pasted_once, unrecognised
-from spacenet.readers.limits import MOST_COLUMNS, MOST_ROW_CHARACTERS, MOST_TABLE_BYTES
+from spacenet.readers.limits import MOST_ROW_CHARACTERS, MOST_TABLE_BYTES
 
-Fits = Callable[[list[str]], bool]
-"""A function of this type tests whether a row's cells are the ones that the caller is looking for."""
-
-# The comma comes after the separators that files with decimal commas use.
-SEPARATORS = "\t;,|"
-# This leaves room for a licence notice, and bounds the search in a file that is no table.
-MOST_TITLE_LINES = 100
-_TOO_LONG = f"past the limit of {MOST_COLUMNS:,} columns or {MOST_ROW_CHARACTERS:,} letters"
-_LINE = re.compile(r"[^\n]+\n?")
 _UNIT = re.compile(
     r"text|º|(?:deg|degrees?)?[nsew]?|dd?|dms|rad|min(?:ute)?s?|sec(?:ond)?s?|ns|ew|dir|hem(?:isphere)?"
     r"|k?m|met(?:er|re)s|masl|ft|feet|ms|h|[kmg]bps|[kmg]bits|db"
@@ -45,15 +47,6 @@ _UNIT = re.compile(
 # This matches a decimal mark that cannot be a mark for thousands, as in 1.5, 0.125 and 1234.567, but not in
 # 1.500.
 _SURELY_DECIMAL = re.compile(r"-?(?:\d+([.,])(?:\d\d?|\d{4,})|(?:0|\d{4,})([.,])\d{3})")
-
-
-@dataclass(frozen=True)
-class FirstRow:
-    """This is the first row of a table, which is the table's header if it has one."""
-
-    line: int
-    separator: str
-    cells: list[str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -186,7 +179,7 @@ class Table:
         """Return the cells of each line above the table. Raise an error if one may be a row of it."""
         titles = []
         for line, text in lines_above(self._text, self.start):
-            cells = _split(text[:MOST_ROW_CHARACTERS], self.start.separator)
+            cells = split_cells(text[:MOST_ROW_CHARACTERS], self.start.separator)
             self._refuse_error_cell(line, cells)
             titles.append(cells)
             if is_comment(cells) or text.startswith("sep=") or not cells:
@@ -251,94 +244,11 @@ def read_once(text: str, source: str, notes: list[str]) -> str:
     return once
 
 
-def find_header(text: str, fits: Fits) -> FirstRow | None:
-    """Return the first line near the top whose cells fit, trying spaces as the separator last.
-
-    Spaces come last because a title such as "Latitude and longitude" splits into a header's words.
-    """
-    return find_start(text, fits) or find_start(text, fits, " ")
-
-
-def find_start(text: str, fits: Fits, separators: str = SEPARATORS) -> FirstRow | None:
-    """Return the first line near the top whose cells fit, when split by any of the separators."""
-    for number, line in islice(_lines(text), MOST_TITLE_LINES):
-        for separator in separators:
-            if (
-                separator in line
-                and len(line) < MOST_ROW_CHARACTERS
-                and fits(cells := _split(line, separator))
-            ):
-                return FirstRow(number, separator, cells)
-    return None
-
-
-def rows_from(text: str, start: FirstRow, source: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and the cells of the first row and of every row below it that is not empty."""
-    row_line_numbers: list[int] = []
-
-    def feed() -> Iterator[str]:
-        for number, line in _lines(text):
-            if number >= start.line:
-                row_line_numbers.append(number)
-                if (
-                    len(line.rstrip("\n")) > MOST_ROW_CHARACTERS
-                    or line.count(start.separator) >= MOST_COLUMNS
-                ):
-                    raise csv.Error(_TOO_LONG)
-                yield _unindented(line, start.separator)
-
-    try:
-        for row in csv.reader(feed(), delimiter=start.separator, skipinitialspace=True):
-            # A quote that never closes would swallow the rows below it.
-            if len(row_line_numbers) > 1 and any(start.separator in cell.partition("\n")[2] for cell in row):
-                raise csv.Error("a quote opens here and does not close")
-            if any(cells := [cell.strip() for cell in row]):
-                yield row_line_numbers[0], cells
-            row_line_numbers.clear()
-    except csv.Error as error:
-        raise InputError(
-            f"{source}, line {row_line_numbers[0]}: not a row of a table: {error}. Fix that line."
-        ) from None
-
-
-def is_comment(cells: list[str]) -> bool:
-    """Return whether a row is a comment, which begins with `#`.
-
-    `#1` is a name and `#N/A` is an error, so neither is a comment. Nor is `####` if numbers follow it: a
-    spreadsheet shows that for a number too wide for its cell.
-    """
-    if not (cells and cells[0].startswith("#")) or cells[0][1:2].isdigit():
-        return False
-    return not is_error_cell(cells[0]) or (not cells[0].strip("#") and not any(map(is_number, cells)))
-
-
-def trimmed(cells: Sequence[str]) -> list[str]:
-    """Return the cells without the empty ones at the end."""
-    kept = list(cells)
-    while kept and not kept[-1]:
-        kept.pop()
-    return kept
-
-
 def too_wide(row: Row, expected: str, fix: str = "") -> InputError:
     return row.error(
         f"has {len(trimmed(row.cells))} values, and {expected}. {fix}"
         "A name or a number that holds the separator, such as a decimal comma, needs quotes"
     )
-
-
-def lines_above(text: str, start: FirstRow) -> list[tuple[int, str]]:
-    top = islice(_lines(text), MOST_TITLE_LINES)
-    return [(number, line.strip(" \n")) for number, line in top if number < start.line]
-
-
-def with_header_apart(text: str, start: FirstRow) -> str:
-    """Return `text` without any copy of the header that is stuck to the end of a row.
-
-    Joining files that lack a last line end leaves such copies.
-    """
-    header = next(line for number, line in _lines(text) if number == start.line).strip()
-    return re.sub(rf"{re.escape(header)}(?<=[^\s#]{re.escape(header)})$", "", text, flags=re.MULTILINE)
 
 
 @lru_cache(maxsize=256)
@@ -351,29 +261,3 @@ def _with_unit(title: str, unit: str) -> str:
     key = column_key(unit)
     says_nothing = key == "text" or (key and re.split(r"[\W_]+", title.lower().rstrip(")]"))[-1] == key)
     return title if says_nothing else f"{title} {unit}".strip()
-
-
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Yield each line that is not blank, with its number.
-
-    The lines are not stripped, because a leading tab marks an empty cell.
-    """
-    number, position = 1, 0
-    for match in _LINE.finditer(text):
-        number += text.count("\n", position, match.start())
-        position = match.start()
-        if match[0].startswith("##"):
-            # Split at its spaces, the heading `### 2 sites` would begin with an error cell.
-            yield number, re.sub(r"^#++ (?=\w)", "# ", match[0])
-        elif not match[0].isspace():
-            yield number, match[0]
-
-
-def _unindented(line: str, separator: str) -> str:
-    """Return a line without its indentation, after which the csv module would take a quote for text."""
-    return line.lstrip(" " if separator == "\t" else " \t")
-
-
-def _split(line: str, separator: str) -> list[str]:
-    cells = next(csv.reader([_unindented(line, separator)], delimiter=separator, skipinitialspace=True))
-    return trimmed([cell.strip() for cell in cells])

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from spacenet.errors import InputError, choices
 from spacenet.readers.files.archives import read_document
+from spacenet.readers.files.delimited import find_start
 from spacenet.readers.files.json_text import json_start
-from spacenet.readers.files.table import Row, find_start, read_once
+from spacenet.readers.files.table import Row, read_once
 from spacenet.readers.files.text import excerpt, unrecognised
 from spacenet.readers.limits import MOST_STATION_BYTES, MOST_STATIONS
 from spacenet.readers.places.columns import names_position

@@ -7,17 +7,15 @@ from itertools import islice, pairwise
 
 from spacenet.readers.coordinates import is_angle
 from spacenet.readers.files.cells import column_key, is_number
-from spacenet.readers.files.table import (
+from spacenet.readers.files.delimited import (
     MOST_TITLE_LINES,
     FirstRow,
-    Row,
-    Table,
     find_header,
     find_start,
     is_comment,
-    too_wide,
     trimmed,
 )
+from spacenet.readers.files.table import Row, Table, too_wide
 from spacenet.readers.files.text import filled_lines
 from spacenet.readers.limits import MOST_STATIONS
 from spacenet.readers.places.columns import is_name_title, names_position

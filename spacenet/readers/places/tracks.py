@@ -14,7 +14,8 @@ from spacenet.errors import InputError
 from spacenet.readers.coordinates import is_angle
 from spacenet.readers.files.archives import read_document
 from spacenet.readers.files.cells import column_key, is_number
-from spacenet.readers.files.table import Row, Table, find_header, is_comment, read_once, too_wide, trimmed
+from spacenet.readers.files.delimited import find_header, is_comment, trimmed
+from spacenet.readers.files.table import Row, Table, read_once, too_wide
 from spacenet.readers.files.text import excerpt, unrecognised
 from spacenet.readers.files.times import TIME, is_dated, parse_time_s, time_of
 from spacenet.readers.files.xml_text import XmlReader

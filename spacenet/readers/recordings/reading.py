@@ -8,7 +8,8 @@ import numpy as np
 from spacenet.common.arrays import Floats
 from spacenet.errors import InputError
 from spacenet.readers.files.archives import read_document
-from spacenet.readers.files.table import Table, find_header, read_once
+from spacenet.readers.files.delimited import find_header
+from spacenet.readers.files.table import Table, read_once
 from spacenet.readers.files.text import unrecognised
 from spacenet.readers.files.times import is_dated
 from spacenet.readers.limits import MOST_TABLE_BYTES
