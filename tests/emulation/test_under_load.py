@@ -40,11 +40,12 @@ def test_cubic_fills_a_buffer_that_bbr_leaves_empty_and_the_queue_can_be_seen(tm
         printed = emulation.verb("status").stdout
         assert emulation.finish() == 0
     assert "west -> " in printed
-    assert "in queues" in printed
     assert "segments sent again" in emulation.stdout
     base_ms = column(out, "ping.csv", "predicted_rtt_ms")[0]
     first_link = {"from": "west"}
     with timing():
+        # If the relay stalls while the buffer overflows, the run rightly counts those drops as its own.
+        assert "in queues" in printed
         assert (
             0.7 * (base_ms + 100) < statistics.median(column(out, "ping.csv", "rtt_ms", 2, 5)) < base_ms + 102
         )
